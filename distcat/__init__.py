@@ -1,0 +1,1 @@
+"""Certified minimisation of large finite sums."""

@@ -1,0 +1,1 @@
+"""Readers, and the blocks of rows that they produce."""

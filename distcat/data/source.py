@@ -1,0 +1,52 @@
+"""What the runtime asks of any data: a schema, and a recipe for each shard."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+from distcat.arrays import Array
+from distcat.data.block import Block
+
+
+@dataclass(frozen=True)
+class Schema:
+    """What all shards of one data set agree on."""
+
+    rows: int
+    width: int
+    stored: int  # entries held: the non-zeros, or rows x width when dense
+    sparse: bool
+    has_target: bool = True
+    labels: Array | None = None  # sorted, when the target is text or boolean; blocks hold indices into it
+    feature_names: Sequence[str] | None = None
+    encoding: dict[str, Any] = field(default_factory=dict)  # JSON: how to read more data the same way
+    notes: tuple[str, ...] = ()  # for the user: inferred columns, imputed cells, dropped rows
+
+
+Loader = Callable[[], Sequence[Block]]
+"""Reads one shard, on its worker. It pickles, and gives the same rows on every call.
+
+The sequence may be empty. It may also be lazy, mapping a block when indexed and releasing
+earlier ones, so consumers must not keep blocks between tasks.
+"""
+
+Scatter = Callable[[Sequence[Callable[[], Any]]], Iterable[Any]]
+"""Runs picklable jobs on the workers, and yields their small results in order."""
+
+
+class Plan(NamedTuple):
+    schema: Schema
+    loaders: list[Loader]  # one a shard
+
+
+@runtime_checkable
+class Source(Protocol):
+    """Data that a cluster can load: a `Dataset`, or what `read` returns."""
+
+    def plan(self, shards: int, shuffle: bool, scatter: Scatter) -> Plan:
+        """Survey the data through `scatter`, and deal it to shards, the same way every time."""
+
+    def like(self, width: int, encoding: dict[str, Any]) -> Source:
+        """The same data, read as a model's training data was. Its target may be absent."""

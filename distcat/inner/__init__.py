@@ -1,0 +1,1 @@
+"""Inner methods, which solve one proximal subproblem."""

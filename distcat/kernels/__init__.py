@@ -1,0 +1,1 @@
+"""Back ends: all arithmetic on rows."""

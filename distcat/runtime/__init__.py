@@ -1,0 +1,1 @@
+"""Workers that hold shards and run tasks on them."""

@@ -1,0 +1,56 @@
+"""The one distributed call: run a task on every shard, and merge the replies."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+
+if TYPE_CHECKING:
+    from distcat.data.block import Block
+    from distcat.data.source import Schema
+    from distcat.kernels.backend import Backend
+
+Reply = TypeVar("Reply")
+
+
+@dataclass
+class Shard:
+    """A shard as a task sees it, on its worker.
+
+    `memory` holds each fit's state under the fit's id. It is lost when the shard moves to
+    another worker, so a task rebuilds whatever it does not find there.
+    """
+
+    index: int
+    blocks: Sequence[Block]
+    backend: Backend
+    memory: dict[str, Any] = field(default_factory=dict)
+
+
+class Task(Protocol[Reply]):
+    """Picklable work on one shard. After a fault it may run twice."""
+
+    def run(self, shard: Shard) -> Reply: ...
+
+    def merge(self, first: Reply, second: Reply) -> Reply:
+        """Combine the replies of adjacent runs of shards. Either may be read-only."""
+
+
+class Reducer(Protocol):
+    """Loaded shards, as a solver sees them."""
+
+    schema: Schema
+    count: int  # shards
+    device: str  # "cpu" or "cuda"
+    rounds: int  # calls of `reduce` so far, retries included
+    bytes: int  # array bytes that the driver has sent and received; as if remote, when local
+    compute_seconds: float  # summed over rounds: the mean worker's time in tasks
+    waiting_seconds: float  # summed over rounds: the slowest worker's time beyond that mean
+    communication_seconds: float  # summed over rounds: the rest of the time in `reduce`
+
+    def reduce(self, task: Task[Reply]) -> Reply:
+        """One round. The order of merging depends on the number of shards alone."""
+
+    def release(self, key: str) -> None:
+        """Drop `memory[key]` from every shard, without waiting. It never raises."""
