@@ -1,0 +1,86 @@
+"""The local runtime: workers are threads of this process."""
+
+from __future__ import annotations
+
+import operator
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from distcat.data.source import Loader
+from distcat.runtime import tree
+from distcat.runtime.cores import usable_cores
+from distcat.runtime.pool import Round
+from distcat.runtime.task import Task
+from distcat.runtime.threads import Threads
+from distcat.runtime.traffic import WIDE, array_bytes
+from distcat.runtime.worker import Work, Worker, recipes_for, work_for
+
+
+class LocalPool:
+    def __init__(self, workers: int, threads: int | None, device: str) -> None:
+        self.workers = workers
+        self.threads = threads or max(1, usable_cores() // workers)
+        self.device = device
+        self._members = [Worker(device, self.threads) for _ in range(workers)]
+        self._threads = Threads(workers * self.threads)
+        self._work: dict[int, list[tuple[Worker, Work]]] = {}
+
+    def scatter(self, jobs: Sequence[Callable[[], Any]]) -> Iterator[Any]:
+        return self._threads.map(operator.call, jobs)
+
+    def load(self, data: int, loaders: Sequence[Loader], width: int, loaded: Callable[[], None]) -> int:
+        recipes = recipes_for(loaders, width, self.workers, self.threads)
+        shares = list(zip(self._members, tree.deal(len(loaders), self.workers), strict=False))
+        reporting = threading.Lock()
+
+        def read(share: tuple[Worker, range]) -> list[int]:
+            worker, slots = share
+            filled = []
+            for slot, has_rows in zip(slots, worker.load(data, [recipes[s] for s in slots]), strict=True):
+                if has_rows:
+                    filled.append(slot)
+                with reporting:
+                    loaded()
+            return filled
+
+        held = list(self._threads.map(read, shares))
+        indices = {slot: index for index, slot in enumerate(slot for slots in held for slot in slots)}
+        self._work[data] = [
+            (worker, work_for(slots, indices))
+            for worker, slots in zip(self._members, held, strict=False)
+            if slots
+        ]
+        return len(indices)
+
+    def reduce(self, data: int, task: Task[Any]) -> Round:
+        shares = self._work[data]
+        if len(shares) == 1:
+            worker, work = shares[0]
+            [reply], seconds = worker.run(data, task, work)
+            return Round(reply, (seconds,), array_bytes(task) + array_bytes(reply))
+
+        answers = list(self._threads.map(lambda share: share[0].run(data, task, share[1]), shares))
+        spans = [span for _, work in shares for span in work.spans]
+        parts = [part for replies, _ in answers for part in replies]
+        sent, sizes = array_bytes(task), [array_bytes(part) for part in parts]
+        reply = tree.fold((0, spans[-1][1]), set(spans), iter(parts), task.merge)
+        # What the Ray runtime would move: a wide message passes through the driver only once.
+        traffic = sent if sent >= WIDE else sent * len(shares)
+        traffic += array_bytes(reply) if max(sizes) >= WIDE else sum(sizes)
+        return Round(reply, [seconds for _, seconds in answers], traffic)
+
+    def release(self, data: int, key: str) -> None:
+        for worker in self._members:
+            worker.release(data, key)
+
+    def unload(self, data: int) -> None:
+        self._work.pop(data, None)
+        for worker in self._members:
+            worker.unload(data)
+
+    def close(self) -> None:
+        self._work.clear()
+        self._threads.close()
+        for worker in self._members:
+            worker.close()

@@ -1,0 +1,71 @@
+"""What the user asked of a cluster, checked."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+from distcat.errors import InputError
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `Cluster`, which documents them."""
+
+    workers: int | None
+    runtime: str
+    address: str | None
+    device: str
+    threads: int | None
+    gpus_per_worker: float
+    resources: Mapping[str, float] | None
+    min_workers: int | None
+    wait: float
+
+    def __post_init__(self) -> None:
+        if self.runtime not in ("ray", "local"):
+            raise InputError(f"runtime={self.runtime!r} is unknown. Use 'ray' or 'local'.")
+        if self.device not in ("auto", "cpu", "cuda"):
+            raise InputError(f"device={self.device!r} is unknown. Use 'auto', 'cpu' or 'cuda'.")
+        for name in ("workers", "threads", "min_workers"):
+            check_count(name, getattr(self, name))
+        if self.min_workers and self.workers and self.min_workers > self.workers:
+            raise InputError(f"min_workers={self.min_workers} exceeds workers={self.workers}. Lower it.")
+        if not (_is_amount(self.wait) or self.wait == math.inf):
+            raise InputError(f"wait={self.wait!r} is not a time. Give seconds, 0 or more.")
+        gpus = self.gpus_per_worker
+        if not (_is_amount(gpus) and 0 < gpus <= 1):
+            raise InputError(
+                f"gpus_per_worker={gpus!r} must lie in (0, 1], as a worker drives one GPU. "
+                "To use more GPUs, raise workers."
+            )
+        if self.resources is not None:
+            _check_resources(self.resources)
+        if self.address is not None and not (isinstance(self.address, str) and self.address):
+            raise InputError(f"address={self.address!r} is not an address. Give 'host:port' or 'auto'.")
+        if self.runtime == "local":
+            for name in ("address", "resources"):
+                if getattr(self, name):
+                    raise InputError(f"{name} applies only to Ray. Drop it, or use runtime='ray'.")
+
+
+def check_count(name: str, value: object) -> None:
+    """Accept a positive whole number, or None for the default."""
+    if value is not None and (isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1):
+        raise InputError(f"{name}={value!r} is not a count. Give a whole number, 1 or more.")
+
+
+def _check_resources(resources: object) -> None:
+    if not isinstance(resources, Mapping):
+        raise InputError(f"resources={resources!r} is not a mapping. Give one like {{'memory': 8e9}}.")
+    for name, amount in resources.items():
+        if name == "GPU":
+            raise InputError("resources cannot name 'GPU'. Use device='cuda' and gpus_per_worker.")
+        if not isinstance(name, str) or not _is_amount(amount):
+            raise InputError(f"resources has {name!r}: {amount!r}. Give names with amounts of 0 or more.")
+
+
+def _is_amount(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) < math.inf

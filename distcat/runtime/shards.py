@@ -1,0 +1,79 @@
+"""The driver's handle on data that workers hold."""
+
+from __future__ import annotations
+
+import time
+from typing import Self
+
+from distcat.data.source import Schema
+from distcat.errors import InputError
+from distcat.runtime.pool import Pool
+from distcat.runtime.task import Reply, Task
+
+
+class Shards:
+    """Data loaded on a cluster's workers, ready for any number of fits.
+
+    Made by `Cluster.load`. The workers keep the rows until this handle or the cluster is closed.
+
+    Attributes
+    ----------
+    schema : Schema
+        Rows, width and column names.
+    count : int
+        The shards that have rows. Tasks see them numbered from 0 to ``count - 1``.
+    device : str
+        ``"cpu"`` or ``"cuda"``.
+    rounds, bytes : int
+        Rounds so far, retries included, and the array bytes that the driver sent and received.
+    compute_seconds, waiting_seconds, communication_seconds : float
+        The time in rounds: the mean worker's time in tasks, the slowest worker's time beyond
+        that, and the rest, which includes recovery from faults.
+    """
+
+    def __init__(self, pool: Pool, data: int, schema: Schema, count: int) -> None:
+        self._pool: Pool | None = pool
+        self._data = data
+        self.schema = schema
+        self.count = count
+        self.device = pool.device
+        self.rounds = 0
+        self.bytes = 0
+        self.compute_seconds = 0.0
+        self.waiting_seconds = 0.0
+        self.communication_seconds = 0.0
+
+    def reduce(self, task: Task[Reply]) -> Reply:
+        """Run `task` on every shard, and merge the replies in an order that only `count` decides."""
+        if self._pool is None:
+            raise InputError("These shards, or their cluster, were closed. Load the data on an open Cluster.")
+        started = time.perf_counter()
+        reply, seconds, traffic, attempts = self._pool.reduce(self._data, task)
+        mean, slowest = sum(seconds) / len(seconds), max(seconds)
+        self.rounds += attempts
+        self.bytes += traffic
+        self.compute_seconds += mean
+        self.waiting_seconds += max(0.0, slowest - mean)
+        self.communication_seconds += max(0.0, time.perf_counter() - started - slowest)
+        return reply
+
+    def release(self, key: str) -> None:
+        """Drop ``memory[key]`` from every shard, without waiting. It never raises."""
+        if self._pool is not None:
+            self._pool.release(self._data, key)
+
+    def close(self) -> None:
+        """Free the workers' memory. The cluster stays open."""
+        pool, self._pool = self._pool, None
+        if pool is not None:
+            pool.unload(self._data)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        size = f"{self.schema.rows:,} rows x {self.schema.width:,} features"
+        return f"<Shards: {size} in {self.count} shards, {self.device if self._pool else 'closed'}>"
