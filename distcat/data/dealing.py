@@ -1,0 +1,69 @@
+"""Which rows go to which shard.
+
+Rows, or whole splits of files, are laid end to end on the interval [0, 1), each as long as its
+cost. A shard is a stretch of the interval. Every row has one place, so it has one shard.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from distcat.arrays import Array
+
+_SEED = 0x5EED
+
+
+class Share(NamedTuple):
+    """The rows of a split whose places lie in [low, high)."""
+
+    split: int
+    low: float
+    high: float
+
+
+def places_in_order(costs: Array, before: int, total: int) -> Array:
+    """The middle of each row, when rows costing `before` precede these and all cost `total`."""
+    middles = (before + np.cumsum(costs) - costs / 2) / total
+    # `total` may be an estimate: rows beyond it go to the last stretch.
+    return np.minimum(middles, np.nextafter(1, 0))
+
+
+def places_at_random(costs: Array, *key: int) -> Array:
+    """The middle of each row after a shuffle that depends on `key` alone."""
+    random = np.random.default_rng([_SEED, *key])
+    order = random.permutation(len(costs))
+    places = np.empty(len(costs))
+    # The turn keeps batches of a row or two from all landing on the middle shard.
+    places[order] = places_in_order(costs[order], 0, costs.sum()) + random.random()
+    places[places >= 1] -= 1
+    return places
+
+
+def deal_rows(costs: Array, shards: int, shuffle: bool) -> Array:
+    """The shard of each row."""
+    places = places_at_random(costs) if shuffle else places_in_order(costs, 0, costs.sum())
+    return np.minimum(places * shards, shards - 1).astype(np.min_scalar_type(shards))
+
+
+def share_every_split(costs: Sequence[int], shards: int) -> list[list[Share]]:
+    """Give each shard an equal part of every split."""
+    splits = [split for split, cost in enumerate(costs) if cost]
+    return [[Share(split, k / shards, (k + 1) / shards) for split in splits] for k in range(shards)]
+
+
+def deal_splits(costs: Sequence[int], shards: int, shuffle: bool) -> list[list[Share]]:
+    """Give each shard an equal cost, in whole splits and at most two parts of one."""
+    order = np.random.default_rng(_SEED).permutation(len(costs)).tolist() if shuffle else range(len(costs))
+    length = sum(costs)  # of one shard, in units of 1 / shards, which keep the arithmetic whole
+    shares: list[list[Share]] = [[] for _ in range(shards)]
+    start = 0
+    for split in order:
+        if size := costs[split] * shards:
+            for shard in range(start // length, (start + size - 1) // length + 1):
+                low, high = shard * length - start, (shard + 1) * length - start
+                shares[shard].append(Share(split, max(low, 0) / size, min(high, size) / size))
+        start += size
+    return [sorted(own) for own in shares]

@@ -1,0 +1,121 @@
+"""Selecting and joining the rows of blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from distcat.arrays import Array
+from distcat.data.block import Block, Csr
+from distcat.data.scans import frozen, gather_runs
+
+BLOCK_BYTES = 128 << 20
+COLUMNS = ("position", "target", "weight", "offset")
+
+
+def index_type(largest: int) -> type[np.signedinteger]:
+    return np.int32 if largest < 2**31 else np.int64
+
+
+def row_costs(block: Block) -> Array:
+    """The work of visiting each row: its stored entries, and one for the row itself."""
+    if isinstance(block.features, Csr):
+        return np.diff(block.features.indptr).astype(np.int64) + 1
+    return np.full(block.rows, block.features.shape[1] + 1)
+
+
+def size_in_bytes(block: Block) -> int:
+    features = block.features[:3] if isinstance(block.features, Csr) else (block.features,)
+    parts = (*features, block.ids, *(getattr(block, name) for name in COLUMNS))
+    return sum(part.nbytes for part in parts if part is not None)
+
+
+def _columns(block: Block, rows: Array | slice) -> dict[str, Array]:
+    return {name: column[rows] for name in COLUMNS if (column := getattr(block, name)) is not None}
+
+
+def cut(block: Block, start: int, stop: int) -> Block:
+    """A run of rows that shares the block's entries."""
+    if stop - start == block.rows:
+        return block
+    features = block.features
+    if isinstance(features, Csr):
+        indptr = features.indptr[start : stop + 1]
+        entries = slice(indptr[0], indptr[-1])
+        features = Csr(
+            features.values[entries], features.indices[entries], indptr - indptr[0], features.width
+        )
+    else:
+        features = features[start:stop]
+    ids = None if block.ids is None else block.ids.slice(start, stop - start)
+    return Block(features, ids=ids, **_columns(block, slice(start, stop)))
+
+
+def take(block: Block, rows: Array) -> Block:
+    """A copy of the given rows, in the given order."""
+    features = block.features
+    if isinstance(features, Csr):
+        starts = features.indptr[rows]
+        indptr = np.zeros(len(rows) + 1, features.indptr.dtype)
+        np.cumsum(features.indptr[rows + 1] - starts, out=indptr[1:])
+        values, indices = (gather_runs(frozen(array), starts, indptr) for array in features[:2])
+        features = Csr(values, indices, indptr, features.width)
+    else:
+        features = features.take(rows, axis=0)
+    return Block(features, ids=None if block.ids is None else block.ids.take(rows), **_columns(block, rows))
+
+
+def with_width(block: Block, width: int) -> Block:
+    """A sparse block with columns added on the right, or those from `width` on left out."""
+    assert isinstance(block.features, Csr)
+    values, indices, indptr, current = block.features
+    if width < current and len(beyond := np.flatnonzero(indices >= width)):
+        values, indices = np.delete(values, beyond), np.delete(indices, beyond)
+        indptr = (indptr - np.searchsorted(beyond, indptr)).astype(indptr.dtype)
+    return replace(block, features=Csr(values, indices, indptr, width))
+
+
+def concatenate(blocks: Sequence[Block]) -> Block:
+    first = blocks[0]
+    if len(blocks) == 1:
+        return first
+    features: Array | Csr
+    if isinstance(first.features, Csr):
+        features = _stack([block.features for block in blocks if isinstance(block.features, Csr)])
+    else:
+        features = np.concatenate([block.features for block in blocks])
+    columns = {
+        name: np.concatenate([getattr(block, name) for block in blocks])
+        for name in COLUMNS
+        if getattr(first, name) is not None
+    }
+    if first.ids is None:
+        return Block(features, ids=None, **columns)
+    ids = pa.concat_tables([block.ids for block in blocks], promote_options="permissive")
+    return Block(features, ids=ids, **columns)
+
+
+def _stack(parts: Sequence[Csr]) -> Csr:
+    values = np.concatenate([part.values for part in parts])
+    dtype = index_type(max(len(values), parts[0].width))
+    indptr = np.zeros(1 + sum(len(part.indptr) - 1 for part in parts), dtype)
+    np.cumsum(np.concatenate([np.diff(part.indptr) for part in parts]), out=indptr[1:])
+    return Csr(values, np.concatenate([part.indices for part in parts], dtype=dtype), indptr, parts[0].width)
+
+
+def coalesce(blocks: Iterable[Block], size: int = BLOCK_BYTES) -> Iterator[Block]:
+    """Join a stream of small blocks into ones of about `size` bytes, holding no more than that twice."""
+    waiting: list[Block] = []
+    held = 0
+    for block in blocks:
+        waiting.append(block)
+        held += size_in_bytes(block)
+        if held >= size:
+            joined, waiting, held = concatenate(waiting), [], 0
+            yield joined
+            del joined
+    if waiting:
+        yield concatenate(waiting)

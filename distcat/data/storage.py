@@ -1,0 +1,158 @@
+"""Local paths and `pyarrow.fs` URIs behind one small interface."""
+
+from __future__ import annotations
+
+import os
+import re
+import secrets
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO
+from urllib.parse import quote
+
+import pyarrow as pa
+from pyarrow import fs
+
+from distcat.errors import InputError
+
+Place = str | os.PathLike[str]
+
+_SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
+
+
+def is_uri(place: Place) -> bool:
+    return _SCHEME.match(os.fspath(place)) is not None
+
+
+def display(place: Place) -> str:
+    """The place as messages name it: a URI loses its credentials and options."""
+    text = os.fspath(place)
+    return re.sub(r"://[^/]*@|://[^/:]*:[^@]*@", "://", text.partition("?")[0]) if is_uri(text) else text
+
+
+def join(place: Place, name: str) -> str:
+    """The place of `name` within a folder. A URI keeps its options."""
+    if not is_uri(place):
+        return os.path.join(place, name)
+    folder, mark, options = os.fspath(place).partition("?")
+    return f"{folder.rstrip('/')}/{quote(name)}{mark}{options}"
+
+
+def absolute(place: Place) -> str:
+    """The same place for a process with another working directory."""
+    return os.fspath(place) if is_uri(place) else os.path.abspath(os.path.expanduser(place))
+
+
+def resolve(place: Place) -> tuple[fs.FileSystem, str]:
+    """A file system, which pickles, and the absolute path within it."""
+    if not is_uri(place):
+        return fs.LocalFileSystem(), Path(absolute(place)).as_posix()
+    try:
+        return fs.FileSystem.from_uri(os.fspath(place))
+    except (pa.ArrowException, OSError, ValueError, ImportError) as error:
+        reason = _reason(error).replace(os.fspath(place), display(place))
+        raise InputError(f"Cannot open {display(place)}: {reason}. Check the URI.") from None
+
+
+@contextmanager
+def reporting(action: str, place: Place) -> Iterator[None]:
+    """Turn the operating system's errors into one line that names the place."""
+    try:
+        yield
+    except FileNotFoundError:
+        raise InputError(f"Cannot {action} {display(place)}: it does not exist. Check the path.") from None
+    except OSError as error:
+        raise InputError(f"Cannot {action} {display(place)}: {_reason(error)}.") from error
+
+
+def _reason(error: Exception) -> str:
+    text = os.strerror(error.errno) if isinstance(error, OSError) and error.errno else str(error)
+    return " ".join(text.split()).rstrip(".")
+
+
+def exists(place: Place) -> bool:
+    system, path = resolve(place)
+    with reporting("read", place):
+        return system.get_file_info(path).type != fs.FileType.NotFound
+
+
+def list_names(folder: Place) -> list[str]:
+    """The sorted names directly within a folder; none if it does not exist."""
+    system, path = resolve(folder)
+    with reporting("list", folder):
+        entries = system.get_file_info(fs.FileSelector(path, allow_not_found=True))
+    return sorted(entry.base_name for entry in entries)
+
+
+def remove(place: Place) -> None:
+    """Delete a file, if it exists."""
+    system, path = resolve(place)
+    with reporting("remove", place), suppress(FileNotFoundError):
+        system.delete_file(path)
+
+
+def read_bytes(place: Place) -> bytes:
+    """The content of a file as stored, whatever its suffix."""
+    system, path = resolve(place)
+    with reporting("read", place), system.open_input_stream(path, compression=None) as stream:
+        return stream.read()
+
+
+@contextmanager
+def atomic_write(place: Place) -> Iterator[IO[bytes]]:
+    """Yield a seekable binary file that replaces `place` only if the block ends without an error.
+
+    Missing folders are created. A device or a pipe cannot be replaced, so it is written directly.
+    """
+    system, path = resolve(place)
+    writer = _write_local(path) if isinstance(system, fs.LocalFileSystem) else _write_remote(system, path)
+    with reporting("write", place), writer as file:
+        yield file
+
+
+def _scratch_beside(path: str) -> str:
+    # The leading dot hides it from readers of the folder.
+    folder, name = os.path.split(path)
+    return f"{folder}/.{name[:100]}.{secrets.token_hex(4)}.tmp"
+
+
+@contextmanager
+def _write_local(path: str) -> Iterator[IO[bytes]]:
+    if os.path.exists(path) and not os.path.isfile(path):
+        with open(path, "wb") as file:
+            yield file
+        return
+    path = os.path.realpath(path)
+    os.makedirs(os.path.dirname(path), exist_ok=True)
+    scratch = _scratch_beside(path)
+    try:
+        with open(scratch, "xb") as file:
+            yield file
+        # The caller may have closed the file, as text wrappers do.
+        with open(scratch, "r+b") as written:
+            os.fsync(written.fileno())
+        os.replace(scratch, path)
+    finally:
+        with suppress(OSError):
+            os.remove(scratch)
+
+
+@contextmanager
+def _write_remote(system: fs.FileSystem, path: str) -> Iterator[IO[bytes]]:
+    # Arrow publishes an upload when its stream closes, even after an error, hence the second name.
+    scratch = _scratch_beside(path)
+    with tempfile.TemporaryFile() as spool:
+        with open(spool.fileno(), "r+b", closefd=False) as file:
+            yield file
+        spool.seek(0)
+        try:
+            with system.open_output_stream(scratch, compression=None) as stream:
+                shutil.copyfileobj(spool, stream, 8 << 20)
+            system.move(scratch, path)
+        except BaseException:
+            with suppress(OSError):
+                system.delete_file(scratch)
+            raise
