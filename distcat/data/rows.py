@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -68,14 +67,13 @@ def take(block: Block, rows: Array) -> Block:
     return Block(features, ids=None if block.ids is None else block.ids.take(rows), **_columns(block, rows))
 
 
-def with_width(block: Block, width: int) -> Block:
-    """A sparse block with columns added on the right, or those from `width` on left out."""
-    assert isinstance(block.features, Csr)
-    values, indices, indptr, current = block.features
-    if width < current and len(beyond := np.flatnonzero(indices >= width)):
-        values, indices = np.delete(values, beyond), np.delete(indices, beyond)
-        indptr = (indptr - np.searchsorted(beyond, indptr)).astype(indptr.dtype)
-    return replace(block, features=Csr(values, indices, indptr, width))
+def without_entries(features: Csr, unwanted: Array) -> Csr:
+    """Sparse rows less the entries that a mask marks."""
+    if len(gone := np.flatnonzero(unwanted)) == 0:
+        return features
+    values, indices, indptr, width = features
+    indptr = (indptr - np.searchsorted(gone, indptr)).astype(indptr.dtype)
+    return Csr(values[~unwanted], indices[~unwanted], indptr, width)
 
 
 def concatenate(blocks: Sequence[Block]) -> Block:

@@ -1,0 +1,98 @@
+"""What a shard cache holds on disk: a JSON manifest, and blocks as Arrow record batches."""
+
+from __future__ import annotations
+
+import json
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from distcat.arrays import Array
+from distcat.data import storage
+from distcat.data.block import Block, Csr
+from distcat.data.rows import COLUMNS, index_type
+from distcat.data.source import Schema
+from distcat.errors import InputError
+
+VERSION = 1
+MANIFEST = "distcat-shards.json"
+PART_NAME = re.compile(r"shard-[0-9a-f]{8}-\d{5,}\.arrow")
+
+
+class Part(NamedTuple):
+    """One file of the cache. It holds one record batch."""
+
+    name: str
+    rows: int
+    stored: int
+    size: int
+
+
+class Manifest(NamedTuple):
+    schema: Schema
+    parts: list[Part]
+
+    def save(self, folder: storage.Place) -> None:
+        schema = self.schema
+        fields = vars(schema) | {
+            "labels": None if schema.labels is None else schema.labels.tolist(),
+            "feature_names": None if schema.feature_names is None else list(schema.feature_names),
+        }
+        content = {"version": VERSION, "schema": fields, "parts": [part._asdict() for part in self.parts]}
+        with storage.atomic_write(storage.join(folder, MANIFEST)) as file:
+            file.write(json.dumps(content, indent=1).encode() + b"\n")
+
+    @classmethod
+    def load(cls, folder: storage.Place) -> Manifest:
+        place = storage.join(folder, MANIFEST)
+        text, name = storage.read_bytes(place), storage.display(place)
+        try:
+            content = json.loads(text)
+            if (version := content["version"]) == VERSION:
+                fields = content["schema"]
+                labels = None if fields["labels"] is None else np.array(fields["labels"])
+                schema = Schema(**fields | {"labels": labels, "notes": tuple(fields["notes"])})
+                parts = [Part(**part) for part in content["parts"]]
+                if sum(p.rows for p in parts) != schema.rows or not all(
+                    PART_NAME.fullmatch(p.name) for p in parts
+                ):
+                    raise ValueError("its parts do not match its schema")
+                return cls(schema, parts)
+        except (ValueError, KeyError, TypeError) as error:
+            raise InputError(f"{name} is damaged ({error}). Write the shards again.") from error
+        raise InputError(
+            f"{name} has format version {version}; this distcat reads {VERSION}. Upgrade distcat."
+        )
+
+
+def to_batch(block: Block) -> pa.RecordBatch:
+    columns = {name: column for name in COLUMNS if (column := getattr(block, name)) is not None}
+    features = block.features
+    if isinstance(features, Csr):
+        dtype = index_type(max(len(features.values), features.width))
+        lists = pa.ListArray if dtype is np.int32 else pa.LargeListArray
+        offsets = features.indptr.astype(dtype, copy=False)
+        columns["indices"] = lists.from_arrays(offsets, features.indices.astype(dtype, copy=False))
+        columns["values"] = lists.from_arrays(offsets, features.values)
+    else:
+        columns["features"] = pa.FixedSizeListArray.from_arrays(block.values, features.shape[1])
+    if block.ids is not None and block.ids.num_columns:
+        columns["ids"] = block.ids.to_struct_array().combine_chunks()
+    return pa.record_batch(columns)
+
+
+def from_batch(batch: pa.RecordBatch, width: int) -> Block:
+    """A block of views into a whole, unsliced batch."""
+    names = batch.schema.names
+    features: Array | Csr
+    if "features" in names:
+        features = batch["features"].values.to_numpy().reshape(len(batch), width)
+    else:
+        indices = batch["indices"]
+        features = Csr(
+            batch["values"].values.to_numpy(), indices.values.to_numpy(), indices.offsets.to_numpy(), width
+        )
+    ids = pa.Table.from_struct_array(batch["ids"]) if "ids" in names else None
+    return Block(features, ids=ids, **{name: batch[name].to_numpy() for name in COLUMNS if name in names})

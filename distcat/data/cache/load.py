@@ -1,0 +1,162 @@
+"""Opening a shard cache: each shard is a run of its rows, mapped into memory."""
+
+from __future__ import annotations
+
+import mmap
+import os
+import shutil
+import tempfile
+import weakref
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from distcat.data import storage
+from distcat.data.block import Block, Csr
+from distcat.data.cache.layout import Manifest, Part, from_batch
+from distcat.data.dealing import Share, deal_splits, places_in_order
+from distcat.data.rows import cut, row_costs, without_entries
+from distcat.data.scans import frozen, scan_indices
+from distcat.data.source import Loader, Plan, Scatter, Source
+from distcat.errors import InputError
+
+
+@dataclass(frozen=True)
+class ShardCache:
+    folder: str
+    manifest: Manifest
+    memory: int | None = None
+    width: int | None = None  # a model's, where it differs
+
+    def like(self, width: int, encoding: dict[str, Any]) -> Source:
+        schema = self.manifest.schema
+        own = schema.encoding
+        adaptable = schema.sparse and own.get("format") != "table"
+        # Arrays have no encoding, so the width is all that there is to compare.
+        if (own and encoding and own != encoding) or (width != schema.width and not adaptable):
+            raise InputError(
+                f"The shards in {storage.display(self.folder)} are not encoded as the model's training data was. "
+                "Pass the files that they were made from."
+            )
+        return replace(self, width=width)
+
+    def plan(self, shards: int, shuffle: bool, scatter: Scatter) -> Plan:
+        schema, parts = self.manifest
+        width = self.width or schema.width
+        # A task holds two blocks while it moves from one to the next, and a worker may run several.
+        block_bytes = None if self.memory is None else self.memory // (4 * min(shards, 8))
+        load = partial(_load, self.folder, schema.width, width, block_bytes)
+        shares = deal_splits([part.stored + part.rows for part in parts], shards, shuffle=False)
+        loaders: list[Loader] = [
+            partial(load, [(parts[share.split], share) for share in own]) for own in shares
+        ]
+        if width != schema.width:
+            schema = replace(schema, width=width, feature_names=None)
+        return Plan(schema, loaders)
+
+
+def _load(
+    folder: str, stored_width: int, width: int, block_bytes: int | None, shares: list[tuple[Part, Share]]
+) -> Sequence[Block]:
+    blocks = MappedBlocks(folder, stored_width, width)
+    for part, share in shares:
+        blocks.add(part, share, block_bytes)
+    if block_bytes is None and sum(part.size for part, _ in shares) < _installed_memory() / 2:
+        return list(blocks)
+    return blocks
+
+
+def _installed_memory() -> float:
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else np.inf
+
+
+class _Run(NamedTuple):
+    part: Part
+    start: int
+    stop: int
+
+
+class MappedBlocks(Sequence[Block]):
+    """Blocks that are mapped when indexed. Their pages go when the caller lets go of the block."""
+
+    def __init__(self, folder: str, stored_width: int, width: int) -> None:
+        self._folder, self._stored_width, self._width = folder, stored_width, width
+        self._runs: list[_Run] = []
+        self._spool: IO[bytes] | None = None  # copies of remote parts, in one file without a name
+        self._spooled: dict[str, int] = {}
+
+    def add(self, part: Part, share: Share, block_bytes: int | None) -> None:
+        """Append a share of a part. Kernels trust indices, so they are checked here, once."""
+        if storage.is_uri(self._folder):
+            self._download(part)
+        whole = self._map(part)
+        if isinstance(whole.features, Csr):
+            indptr = whole.features.indptr
+            if indptr[0] != 0 or indptr[-1] != part.stored or (indptr[1:] < indptr[:-1]).any():
+                raise self._damaged(part)
+        places = places_in_order(row_costs(whole), 0, part.stored + part.rows)
+        del whole
+        count = 1 if block_bytes is None else int(np.ceil(part.size * (share.high - share.low) / block_bytes))
+        bounds = np.unique(np.searchsorted(places, np.linspace(share.low, share.high, count + 1)))
+        for start, stop in pairwise(bounds.tolist()):
+            features = cut(self._map(part), start, stop).features
+            if isinstance(features, Csr):
+                low, high, rising = scan_indices(frozen(features.indices), frozen(features.indptr))
+                if low < 0 or high >= features.width or not rising:
+                    raise self._damaged(part)
+            self._runs.append(_Run(part, start, stop))
+
+    def __len__(self) -> int:
+        return len(self._runs)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self[k] for k in range(len(self))[index]]
+        part, start, stop = self._runs[index]
+        block = cut(self._map(part), start, stop)
+        if isinstance(block.features, Csr) and self._width != self._stored_width:
+            features = without_entries(block.features, block.features.indices >= self._width)
+            return replace(block, features=features._replace(width=self._width))
+        return block
+
+    def _download(self, part: Part) -> None:
+        if self._spool is None:
+            self._spool = tempfile.TemporaryFile()  # noqa: SIM115
+            weakref.finalize(self, self._spool.close)
+        start = self._spooled[part.name] = self._spool.seek(
+            -self._spool.tell() % mmap.ALLOCATIONGRANULARITY, 1
+        )
+        place = storage.join(self._folder, part.name)
+        system, path = storage.resolve(place)
+        with storage.reporting("read", place), system.open_input_stream(path) as stream:
+            shutil.copyfileobj(stream, self._spool, 8 << 20)
+            self._spool.flush()
+        if self._spool.tell() - start != part.size:
+            raise self._damaged(part)
+
+    def _map(self, part: Part) -> Block:
+        if self._spool is None:
+            path = storage.join(self._folder, part.name)
+            with storage.reporting("read", path), pa.memory_map(path) as file:
+                content = file.read_buffer()
+        else:
+            offset = self._spooled[part.name]
+            content = pa.py_buffer(
+                mmap.mmap(self._spool.fileno(), part.size, access=mmap.ACCESS_READ, offset=offset)
+            )
+        try:
+            block = from_batch(pa.ipc.open_file(content).get_batch(0), self._stored_width)
+        except (pa.ArrowException, OSError, ValueError, KeyError, TypeError) as error:
+            raise self._damaged(part) from error
+        if (content.size, block.rows, len(block.values)) != (part.size, part.rows, part.stored):
+            raise self._damaged(part)
+        return block
+
+    def _damaged(self, part: Part) -> InputError:
+        name = storage.display(storage.join(self._folder, part.name))
+        return InputError(f"{name} is damaged or does not match its manifest. Write the shards again.")

@@ -1,0 +1,99 @@
+"""From surveyed splits to shards: the part of reading that every format shares."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from distcat.data import dealing
+from distcat.data.block import Block
+from distcat.data.rows import coalesce, row_costs, take
+from distcat.data.source import Loader, Plan, Schema
+from distcat.errors import InputError
+
+# Dealing single rows makes every shard decode everything: allowed up to this many entries in all.
+SINGLE_ROW_ENTRIES = 64_000_000
+SMALLEST_SPLIT = 1 << 20
+
+
+class Split(NamedTuple):
+    """A surveyed part of the input that can be read on its own."""
+
+    name: str
+    read: Callable[[], Iterable[Block]]  # pickles; positions count from the start of the split
+    input_rows: int
+    rows: int  # those that are kept
+    stored: int  # may be an estimate
+
+
+def run_here(jobs: Sequence[Callable[[], Any]]) -> Iterator[Any]:
+    """The `Scatter` that needs no workers."""
+    return (job() for job in jobs)
+
+
+def split_bytes(total: int, shards: int) -> int:
+    """The size of a split: many to a shard, so that dealing mixes them, yet each worth a task."""
+    return min(max(total // (32 * shards), SMALLEST_SPLIT), 64 << 20)
+
+
+def deal(schema: Schema, splits: Sequence[Split], shards: int, shuffle: bool) -> Plan:
+    costs = [split.stored + split.rows if split.rows else 0 for split in splits]
+    if shuffle and sum(costs) * shards <= SINGLE_ROW_ENTRIES:
+        shares = dealing.share_every_split(costs, shards)
+    else:
+        shares = dealing.deal_splits(costs, shards, shuffle)
+    starts = np.cumsum([0, *(split.input_rows for split in splits)]).tolist()
+    loaders: list[Loader] = [
+        SplitLoader([_Piece(splits[share.split], starts[share.split], share, shuffle) for share in own])
+        for own in shares
+    ]
+    return Plan(schema, loaders)
+
+
+@dataclass(frozen=True)
+class _Piece:
+    split: Split
+    start: int  # the position of the split's first row
+    share: dealing.Share
+    shuffle: bool
+
+    def __call__(self) -> Iterator[Block]:
+        index, low, high = self.share
+        rows = cost = 0
+        for block in self.split.read():
+            block = replace(block, position=block.position + self.start)
+            rows += block.rows
+            if (low, high) == (0, 1):
+                yield block
+                continue
+            costs = row_costs(block)
+            if self.shuffle:
+                places = dealing.places_at_random(costs, index, rows)
+            else:
+                places = dealing.places_in_order(costs, cost, self.split.stored + self.split.rows)
+                cost += int(costs.sum())
+            if len(own := np.flatnonzero((low <= places) & (places < high))):
+                yield block if len(own) == block.rows else take(block, own)
+            if not self.shuffle and places[-1] >= high:
+                return
+        if rows != self.split.rows:
+            raise InputError(f"{self.split.name} changed while it was in use. Load the data again.")
+
+
+@dataclass(frozen=True)
+class SplitLoader:
+    pieces: Sequence[Callable[[], Iterable[Block]]]
+
+    def stream(self) -> Iterator[Block]:
+        """The shard in small blocks, for consumers that cannot hold it all."""
+        for piece in self.pieces:
+            yield from piece()
+
+    def __call__(self) -> Sequence[Block]:
+        blocks = list(coalesce(self.stream()))
+        pa.default_memory_pool().release_unused()
+        return blocks
