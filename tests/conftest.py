@@ -15,3 +15,23 @@ def shared_data():
     if not (SHARED / "data").is_dir():
         pytest.skip("no public data sets beside the checkout")
     return SHARED / "data"
+
+
+@pytest.fixture(scope="session")
+def ray_cluster():
+    """Two one-thread CPU workers on a private Ray that all tests share.
+
+    While it is open, a further `Cluster(...)` joins the same Ray and pays only for its own actors.
+    Tests that harm workers, or need other settings, make such a cluster.
+    """
+    from distcat.runtime.cluster import Cluster
+
+    with Cluster(workers=2, address="local", device="cpu", threads=1) as cluster:
+        yield cluster
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "ray_cluster" in getattr(item, "fixturenames", ()):
+            item.add_marker(pytest.mark.ray)

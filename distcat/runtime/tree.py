@@ -6,7 +6,7 @@ its branches happen to run, replies agree bit for bit on any number of workers a
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -42,6 +42,22 @@ def fold(span: Span, parts: Collection[Span], values: Iterator[T], merge: Callab
         return next(values)
     left, right = halves(span)
     return merge(fold(left, parts, values, merge), fold(right, parts, values, merge))
+
+
+def joinable(span: Span, parts: Collection[Span]) -> list[Span]:
+    """The nodes under `span` both of whose halves are among `parts`."""
+    if span in parts or span[1] - span[0] == 1:
+        return []
+    left, right = halves(span)
+    return [span] if left in parts and right in parts else joinable(left, parts) + joinable(right, parts)
+
+
+def waves(receivers: Sequence[T]) -> Iterator[Sequence[T]]:
+    """The levels of a broadcast, each twice as large as all before it and the sender together."""
+    start = 0
+    while start < len(receivers):
+        yield receivers[start : 3 * start + 2]
+        start = 3 * start + 2
 
 
 def deal(shards: int, workers: int) -> list[range]:

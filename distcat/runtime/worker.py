@@ -42,7 +42,7 @@ class Worker:
     def load(self, data: int, recipes: Sequence[Recipe]) -> Iterator[bool]:
         """Read shards, and yield for each whether it has rows."""
         shards = self._shards.setdefault(data, {})
-        self._shard_threads[data] = max(recipe.threads for recipe in recipes)
+        self._shard_threads[data] = max(self._shard_threads.get(data, 1), *(r.threads for r in recipes))
 
         def read(recipe: Recipe) -> bool:
             try:

@@ -1,0 +1,68 @@
+"""Messages between the driver and its actors."""
+
+from __future__ import annotations
+
+import pickle
+import traceback
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+from ray import cloudpickle
+
+from distcat.arrays import Array
+from distcat.errors import ClusterError, InputError
+
+INLINE = 100 << 10
+"""Ray sends less than this within a call, and more through its object store."""
+
+Parcel = tuple[bytes, list[Array]]
+"""A pickle and its large buffers, which Ray moves without pickling them again."""
+
+
+def pack(message: Any) -> Parcel:
+    """Pickle once for all receivers. Classes from a script or notebook go by value."""
+    buffers: list[Array] = []
+
+    def in_band(buffer: pickle.PickleBuffer) -> bool:
+        raw = buffer.raw()
+        if raw.nbytes >= INLINE:
+            buffers.append(np.frombuffer(raw, np.uint8))
+        return raw.nbytes < INLINE
+
+    return cloudpickle.dumps(message, protocol=5, buffer_callback=in_band), buffers
+
+
+def unpack(parcel: Parcel, *, copy: bool = False) -> Any:
+    """Without `copy`, large arrays are read-only views of Ray's memory, valid only while it runs."""
+    head, buffers = parcel
+    return pickle.loads(head, buffers=[buffer.copy().data if copy else buffer.data for buffer in buffers])
+
+
+class WorkerTraceback(Exception):
+    """Shows where on a worker the following error was raised."""
+
+
+class Failure(NamedTuple):
+    """An exception on its way to the driver. Returned, so that anything raised is Ray's own fault."""
+
+    error: bytes
+    summary: str
+    traceback: str
+
+    @classmethod
+    def of(cls, error: BaseException) -> Failure:
+        try:
+            pickled = cloudpickle.dumps(error)
+        except Exception:
+            pickled = b""
+        summary = "".join(traceback.format_exception_only(error)).strip()
+        return cls(pickled, summary, "".join(traceback.format_exception(error)))
+
+    def throw(self) -> NoReturn:
+        try:
+            error = pickle.loads(self.error)
+        except Exception:  # it did not pickle, or its constructor takes other arguments
+            error = RuntimeError(self.summary)
+        if isinstance(error, (InputError, ClusterError)):
+            raise error from None
+        raise error from WorkerTraceback(f"\n{self.traceback}")
