@@ -1,0 +1,41 @@
+"""Tables: from columns of numbers, text and gaps to blocks of features.
+
+A table is read twice, once to survey it and once to encode it. Every object here pickles.
+
+    options = TableOptions(target="price", where="month >= 6")   # the keyword options of `read`
+
+    # Delimited text. `opener()` gives the decompressed bytes, and is called many times.
+    file = TextFile.sniff("sales.csv", opener, options)          # .names .named .splittable .empty
+    batches = file.batches(start, end, layout.needed)            # any byte range if .splittable
+
+    # Anything else. The origin names rows in messages.
+    batch = Batch(record_batch, Rows("sales.parquet", first=0))
+    batch = batch.with_partition({"month": "6"})                 # values from folder names
+
+    # On the driver, from the first file's columns. `like` is a model's `Schema.encoding`.
+    layout = Layout.choose(file.names, options, named=file.named, partitions=["month"], like=None)
+    layout.needed                                                # the only columns to read
+    layout.admits({"month": "5"})                                # False: skip this partition
+    layout.check(other.name, other.names)                        # every further file
+
+    part = survey(batches, layout)                               # on a worker; .rows are kept
+    encoder = Encoder.settle(layout, parts)                      # on the driver; parts in input order
+    encoder.schema                                               # with names, labels, notes, encoding
+    block = encoder.block(batch, first)                          # None if no row of the batch is kept
+
+`block` numbers the kept rows from `first`, so a part starts at the sum of `.rows` before it.
+`Schema.encoding` is `Encoding.to_json()`, whose "format" is "table".
+
+Training leaves out rows without a target. With `like` they stay, so that each gets a prediction,
+and have weight 0, so that no score counts them; `Schema.labels` are then the new data's own.
+"""
+
+from distcat.data.tables.batch import Batch, Rows
+from distcat.data.tables.encoder import Encoder
+from distcat.data.tables.encoding import Encoding
+from distcat.data.tables.layout import Layout
+from distcat.data.tables.options import TableOptions
+from distcat.data.tables.surveys import Survey, survey
+from distcat.data.tables.text import TextFile
+
+__all__ = ["Batch", "Encoder", "Encoding", "Layout", "Rows", "Survey", "TableOptions", "TextFile", "survey"]

@@ -1,0 +1,98 @@
+"""Arrow rows that know where they came from, and how their numbers are written."""
+
+from __future__ import annotations
+
+import unicodedata
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from distcat.arrays import Array
+from distcat.data.tables.wording import quote
+from distcat.errors import InputError
+
+Origin = Callable[[int], str]
+"""Names a row of a batch, as in "a.csv, line 7". It pickles, and may be slow."""
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The origin of a batch that starts at row `first`, from 0, of a file or frame."""
+
+    name: str
+    first: int = 0
+
+    def __call__(self, row: int) -> str:
+        return f"{self.name}, row {self.first + row + 1}"
+
+
+class Cell(NamedTuple):
+    """A place to cite. Finding a line number means reading the file, so it waits until printed."""
+
+    origin: Origin
+    row: int
+    column: str
+    text: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.origin(self.row)}, column {quote(self.column)}"
+
+
+def tidy(name: str) -> str:
+    """A column's name without the differences that nobody can see."""
+    return unicodedata.normalize("NFC", name.strip())
+
+
+@dataclass(frozen=True)
+class Batch:
+    data: pa.RecordBatch
+    origin: Origin
+    typed: bool = True  # False for delimited text, where a column of strings may well be numbers
+    decimal: str = "."
+    thousands: str | None = None
+    notes: tuple[str, ...] = ()  # what was guessed about the file
+    kept: Array | None = None  # after `filter`: each row's number in the origin
+
+    @property
+    def rows(self) -> int:
+        return int(self.data.num_rows)
+
+    @cached_property
+    def _numbers(self) -> dict[str, int]:
+        return {tidy(name): number for number, name in enumerate(self.data.schema.names)}
+
+    def column(self, name: str) -> pa.Array:
+        number = self._numbers.get(tidy(name))
+        if number is None:
+            raise InputError(f"{self.origin(0)}: no column {quote(name)}. All files need the same columns.")
+        return self.data.column(number)
+
+    def cell(self, row: int, column: str, text: str = "") -> Cell:
+        return Cell(self.origin, int(row if self.kept is None else self.kept[row]), column, text)
+
+    def filter(self, mask: Array) -> Batch:
+        if mask.all():
+            return self
+        kept = np.flatnonzero(mask) if self.kept is None else self.kept[mask]
+        columns = [_without_views(column) for column in self.data.columns]
+        data = pa.RecordBatch.from_arrays(columns, self.data.schema.names)
+        return replace(self, data=data.filter(mask), kept=kept)
+
+    def with_partition(self, values: Mapping[str, str | None]) -> Batch:
+        """Add a constant column for each value taken from a folder's name."""
+        data = self.data
+        for name, value in values.items():
+            if tidy(name) not in self._numbers:
+                data = data.append_column(name, pa.repeat(pa.scalar(value, pa.string()), self.rows))
+        return replace(self, data=data)
+
+
+def _without_views(column: pa.Array) -> pa.Array:
+    """Not every supported Arrow can filter the view types, which Polars uses."""
+    if pa.types.is_string_view(column.type):
+        return column.cast(pa.large_string())
+    return column.cast(pa.large_binary()) if pa.types.is_binary_view(column.type) else column

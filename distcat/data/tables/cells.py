@@ -1,0 +1,185 @@
+"""One Arrow column of any type, read as numbers or as levels."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from distcat.arrays import Array
+from distcat.data.tables.batch import Batch, Cell
+from distcat.data.tables.wording import quote
+from distcat.errors import InputError
+
+MISSING = ("?", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "-nan", "NULL", "null", "\\N")
+
+NUMBER = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
+
+# Meant as a number, though not readable as one: 1,234.5  (12)  12-  $5  5%  and the wrong decimal mark.
+_MARK = r"[.,'\x{2019}\p{Zs}]"
+_DIGITS = rf"(\p{{Nd}}*[.,]?\p{{Nd}}+([eE][+-]?\d+)?|\d{{1,3}}({_MARK}\d\d\d?)*{_MARK}\d\d\d([.,]\d*)?)"
+FORMATTED = rf"^['(]?[+\p{{Pd}}\x{{2212}}]?\p{{Sc}}?\p{{Zs}}?-?{_DIGITS}\p{{Zs}}?[%\p{{Sc}}]?[-)]?$"
+
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DAY = (
+    r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d"
+    rf"|\d\d?[- ]{_MONTH}[- ]\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}}"
+)
+_TIME = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)? ?(z|utc|gmt|[+-]\d\d(:?\d\d)?)?"
+DATE = rf"(?i)^(({_DAY})(,?[t ]{_TIME})?|{_TIME})$"
+
+
+class Levels(NamedTuple):
+    """Row i holds `texts[codes[i]]`. A missing value is "". Texts may repeat, or go unused."""
+
+    texts: pa.Array
+    codes: Array
+
+
+def flags(mask: pa.Array) -> Array:
+    return np.asarray(mask.fill_null(False).to_numpy(zero_copy_only=False))
+
+
+def matches(texts: pa.Array, pattern: str) -> Array:
+    return flags(pc.match_substring_regex(texts, pattern))
+
+
+def is_numeric(kind: pa.DataType) -> bool:
+    types = pa.types
+    return bool(types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind))
+
+
+def plain(column: pa.Array) -> pa.Array:
+    """The column without dictionary encoding."""
+    if not pa.types.is_dictionary(column.type):
+        return column
+    values = column.dictionary
+    return (values.cast(pa.string()) if pa.types.is_string_view(values.type) else values).take(column.indices)
+
+
+def levels(batch: Batch, name: str, missing: Sequence[str]) -> Levels:
+    """The cells as levels, spelled so that a CSV file, a Parquet file and a frame agree."""
+    texts, codes = spellings(batch, name, missing)
+    return Levels(canonical(texts, batch), codes)
+
+
+def spellings(batch: Batch, name: str, missing: Sequence[str]) -> Levels:
+    """The cells as they are written, trimmed."""
+    encoded = _strings(batch, name).dictionary_encode(null_encoding="encode")
+    texts = pc.utf8_trim_whitespace(encoded.dictionary).fill_null("")
+    return Levels(
+        pc.if_else(pc.is_in(texts, pa.array(missing, pa.string())), "", texts), encoded.indices.to_numpy()
+    )
+
+
+def canonical(texts: pa.Array, batch: Batch) -> pa.Array:
+    if batch.decimal != "." or batch.thousands:
+        pointed = _with_point(texts, batch)
+        texts = pc.if_else(pc.match_substring_regex(pointed, NUMBER), pointed, texts)
+    # One gap makes pandas write a column of whole numbers as 12.0.
+    texts = pc.replace_substring_regex(texts, r"^(-?\d+)\.0+$", r"\1")
+    return texts if pc.all(pc.string_is_ascii(texts)).as_py() else pc.utf8_normalize(texts, "NFC")
+
+
+def parse(texts: pa.Array, batch: Batch, missing: Sequence[str]) -> tuple[Array, Array]:
+    """Strings as float64, NaN where they are not numbers; and which of those are words, not gaps."""
+    texts = pc.utf8_trim_whitespace(texts)
+    gaps = pc.or_(pc.is_in(texts, pa.array(["", *missing])), texts.is_null())
+    if gaps.true_count:
+        texts = pc.if_else(gaps, None, texts)
+    texts = _with_point(texts, batch)
+    try:
+        texts[:8].cast(pa.float64())  # a failing cast is slow, so find out early
+        parsed = texts.cast(pa.float64())
+    except pa.ArrowInvalid:
+        texts = pc.replace_substring(texts, "\N{MINUS SIGN}", "-")
+        parsed = pc.if_else(pc.match_substring_regex(texts, NUMBER), texts, None).cast(pa.float64())
+    values = parsed.to_numpy(zero_copy_only=False)
+    return values, np.isnan(values) & ~flags(gaps)
+
+
+def numbers_and_words(batch: Batch, name: str, missing: Sequence[str]) -> tuple[Array, Array]:
+    """`parse` for a column of any type."""
+    column = plain(batch.column(name))
+    if not (pa.types.is_integer(column.type) or pa.types.is_floating(column.type)):
+        # Decimals too: Arrow's direct cast does not always give the nearest float.
+        return parse(_strings(batch, name), batch, missing)
+    values = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    codes = parse(pa.array(missing, pa.string()), batch, ())[0]  # such as -999
+    if not np.isnan(codes).all():
+        values = np.where(np.isin(values, codes), np.nan, values)
+    return values, np.zeros(len(values), bool)
+
+
+def numbers(batch: Batch, name: str, missing: Sequence[str]) -> Array:
+    """The cells as finite float64, or NaN where missing. True and false are 1 and 0."""
+    values, words = numbers_and_words(batch, name, missing)
+    if words.any():
+        texts, codes = spellings(batch, name, missing)
+        truth = pc.index_in(pc.ascii_lower(texts), pa.array(["false", "true"]))
+        values = np.where(words, truth.cast(pa.float64()).to_numpy(zero_copy_only=False)[codes], values)
+        if (stray := words & np.isnan(values)).any():
+            row = int(stray.argmax())
+            raise not_a_number(batch.cell(row, name, texts[codes[row]].as_py()))
+    if (infinite := np.isinf(values)).any():
+        raise infinity(batch.cell(int(infinite.argmax()), name))
+    return values
+
+
+def infinity(cell: Cell) -> InputError:
+    return InputError(
+        f"{cell}: the value is infinite. Correct it, or empty the cell to have it count as missing."
+    )
+
+
+def not_a_number(cell: Cell, context: str = "", otherwise: str = "") -> InputError:
+    if cell.text == cell.column:
+        remedy = "Remove the repeated header"
+    elif matches(pa.array([cell.text]), FORMATTED)[0]:
+        remedy = "Save plain numbers or set the decimal and thousands options"
+    elif cell.row == 0:
+        remedy = "Correct it, list it in the missing option, set header and skip_rows if this row is no data"
+    else:
+        remedy = "Correct it or list it in the missing option"
+    return InputError(f"{cell}: {quote(cell.text)} is not a number{context}. {remedy}{otherwise}.")
+
+
+def _with_point(texts: pa.Array, batch: Batch) -> pa.Array:
+    """Numbers rewritten in Arrow's notation. Other texts may be garbled."""
+    if batch.thousands:
+        mark = r"\p{Zs}" if batch.thousands == " " else f"[{batch.thousands}]"
+        grouped = pc.match_substring_regex(texts, rf"^\D?\d{{1,3}}({mark}\d{{3}})+([{batch.decimal}]\d*)?$")
+        texts = pc.if_else(grouped, pc.replace_substring_regex(texts, mark, ""), texts)
+    if batch.decimal == ",":
+        # Among decimal commas, 1.234 must not pass as a little over one.
+        texts = pc.replace_substring(pc.replace_substring(texts, ".", "!"), ",", ".")
+    return texts
+
+
+def _strings(batch: Batch, name: str) -> pa.Array:
+    column = plain(batch.column(name))
+    if pa.types.is_nested(column.type) or isinstance(column.type, pa.BaseExtensionType):
+        raise InputError(
+            f"{batch.cell(0, name)}: values of type {quote(str(column.type))} are neither numbers nor text. "
+            "Flatten the column, or name it in the drop option."
+        )
+    if pa.types.is_floating(column.type):
+        return _float_strings(column)
+    try:
+        return column.cast(pa.string())
+    except pa.ArrowException:
+        raise InputError(
+            f"{batch.cell(0, name)}: the column holds {column.type} values that are not UTF-8 text. "
+            "Decode them, or name the column in the drop option."
+        ) from None
+
+
+def _float_strings(column: pa.Array) -> pa.Array:
+    """Whole numbers read as integers do, without an exponent; NaN is null."""
+    values = column.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    whole = (values == np.trunc(values)) & (np.abs(values) < 2.0**63)
+    integers = pa.array(np.where(whole, values, 0).astype(np.int64)).cast(pa.string())
+    return pc.if_else(np.isnan(values), None, pc.if_else(whole, integers, column.cast(pa.string())))

@@ -1,0 +1,256 @@
+"""How a text table is written, inferred from its first lines."""
+
+from __future__ import annotations
+
+import codecs
+import re
+from collections import Counter
+from dataclasses import dataclass
+from itertools import islice
+from typing import NamedTuple
+
+from distcat.data.tables import records
+from distcat.data.tables.batch import tidy
+from distcat.data.tables.cells import MISSING
+from distcat.data.tables.limits import MAX_COLUMNS, MAX_LINE
+from distcat.data.tables.options import TableOptions
+from distcat.data.tables.records import SPACES, Record
+from distcat.data.tables.stream import Stream, line_ends
+from distcat.data.tables.wording import count, quote
+from distcat.errors import InputError
+
+_RECORDS = 200  # looked at
+_NUMBER = re.compile(r"(?i)[-+\u2212]?((\d[\d.,]*|[.,]\d+)(e[-+]?\d+)?|inf|infinity)")
+_LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n|\Z)")
+_COMMENTS = re.compile(rb"(?:\s*+#[^\r\n]*+)*+")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    delimiter: str = ","
+    decimal: str = "."
+    thousands: str | None = None
+    names: tuple[str, ...] = ()  # none if the file is empty
+    named: bool = False
+    trailing: bool = False  # every row ends with a delimiter
+    start: int = 0  # the offset of the data
+    notes: tuple[str, ...] = ()
+
+    @property
+    def fields(self) -> int:
+        return len(self.names) + self.trailing
+
+
+def sniff(stream: Stream, options: TableOptions) -> Dialect:
+    offset = _skip(stream, options.skip_rows or 0)
+    head = _head(stream, offset)
+    delimiter = options.delimiter
+    if hint := re.match(rb'"?sep=([\t -~])"?[\r\n]', head):  # Excel's way to state it
+        delimiter = delimiter or hint[1].decode()
+        offset, head = offset + hint.end(), head[hint.end() :]
+    delimiter = delimiter or _delimiter(head)
+    rows = [Record(offset + at, cells) for at, cells in islice(records.split(head, delimiter), _RECORDS)]
+    if not rows:
+        return Dialect()
+    fields = _usual_length(rows)
+    if fields > MAX_COLUMNS:
+        raise InputError(
+            f"{stream.name} has {fields:,} columns; the limit is {MAX_COLUMNS:,}. "
+            "Store wider data as LIBSVM, or as a list column in Parquet."
+        )
+    gaps = {"", *(options.missing or MISSING)}
+    titles, header, body = _parts(stream, rows, fields, gaps, options)
+    trailing = fields > 1 and not any(row.cells[fields - 1 :] > [""] for row in [*header, *body])
+    names = header[0].cells if header else [""] * fields
+    decimal = options.decimal or _decimal(stream, body, delimiter, options.thousands)
+    notes = []
+    if titles:
+        notes.append(f"Skipped {count(len(titles), 'line')} above the table in {stream.name}.")
+    if not header and options.header is None:
+        notes.append("The table has no header, so its columns are called column0, column1 and so on.")
+    if decimal == "," and not options.decimal and any("," in cell for row in body for cell in row.cells):
+        notes.append("Numbers are read with a decimal comma.")
+    return Dialect(
+        delimiter=delimiter,
+        decimal=decimal,
+        thousands=options.thousands,
+        names=tuple(tidy(name) or f"column{j}" for j, name in enumerate(names[: fields - trailing])),
+        named=bool(header),
+        trailing=trailing,
+        start=body[0].offset if body else offset + len(head),
+        notes=tuple(notes),
+    )
+
+
+def too_long(stream: Stream, offset: int) -> InputError:
+    return InputError(
+        f"{stream.place(offset)}: the row is longer than the limit of {MAX_LINE >> 20} MiB. "
+        "Check that the file is a table, and that its quotes are closed."
+    )
+
+
+def _skip(stream: Stream, lines: int) -> int:
+    """The offset after the byte-order mark and that many lines."""
+    offset = len(codecs.BOM_UTF8) if stream.read(0, 3) == codecs.BOM_UTF8 else 0
+    while lines and (data := stream.read(offset, MAX_LINE)):
+        ends = [line.end() for line in islice(_LINE.finditer(data), lines)]
+        if len(data) == MAX_LINE:  # the last line may go on
+            ends = [end for end in ends if end < MAX_LINE]
+        if not ends:
+            raise too_long(stream, offset)
+        offset, lines = offset + ends[-1], lines - len(ends)
+    return offset
+
+
+def _head(stream: Stream, offset: int) -> bytes:
+    """Whole lines from `offset`: enough to judge even a wide table by."""
+    for size in (2**17, 2**20, MAX_LINE):
+        head = stream.read(offset, size)
+        if len(head) < size or line_ends(head.strip()) >= 10:
+            break
+    if head.count(b"\0") > len(head) // 8:
+        raise InputError(
+            f"{stream.name} is not UTF-8 text: it is full of NUL bytes. "
+            "If it is UTF-16, set the encoding option to utf-16-le or utf-16-be."
+        )
+    if len(head) == size:
+        head = head[: max(head.rfind(b"\n"), head.rfind(b"\r")) + 1]
+        if not head:
+            raise too_long(stream, offset)
+    stream.check_utf8(head, offset)
+    return head
+
+
+def _usual_length(rows: list[Record]) -> int:
+    """The commonest number of cells; of equals, the last to appear, since titles come first."""
+    rows = [row for row in rows if not row.cells[0].startswith("#")] or rows
+    return Counter(len(row.cells) for row in reversed(rows)).most_common(1)[0][0]
+
+
+class _Fit(NamedTuple):
+    """How well a delimiter splits the first lines."""
+
+    numeric: float  # the share of cells that are numbers, in the last rows
+    regular: float  # the share of rows that have the usual length
+
+
+def _delimiter(head: bytes) -> str:
+    comments = _COMMENTS.match(head)
+    head = (head[comments.end() :].strip() if comments else b"") or head
+    fits = {}
+    for mark in ("\t", ";", ",", "|", SPACES):  # on a tie the earlier wins, being rarer inside cells
+        rows = list(islice(records.split(head, mark), _RECORDS)) if mark.encode() in head else []
+        if rows and (fields := _usual_length(rows)) > 1:
+            usual = [row.cells for row in rows if len(row.cells) == fields]
+            cells = [cell for row in usual[len(usual) // 2 :][-10:] for cell in row]
+            fits[mark] = _Fit(sum(map(_is_number, cells)) / len(cells), len(usual) / len(rows))
+    good = {
+        mark: fit for mark, fit in fits.items() if fit.regular >= 0.7 * max(f.regular for f in fits.values())
+    }
+    spaces = good.pop(SPACES, None)
+    if not good:
+        return SPACES if spaces else ","
+    best = max(good, key=good.__getitem__)
+    # Text has spaces of its own, so they must explain the file clearly better.
+    if spaces and spaces.numeric > good[best].numeric:
+        return (
+            SPACES if spaces.regular > good[best].regular or (spaces.numeric == 1 and best != "\t") else best
+        )
+    return best
+
+
+def _parts(
+    stream: Stream, rows: list[Record], fields: int, gaps: set[str], options: TableOptions
+) -> tuple[list[Record], list[Record], list[Record]]:
+    """The titles, the header (one record or none) and the data."""
+    top = 0
+    if options.skip_rows is None:
+        top = next((i for i, row in enumerate(rows) if not _is_title(row, fields, rows[-1])), 0)
+    if _has_header(stream, rows[top:], gaps, options.header):
+        if len(rows[top].cells) != fields:
+            raise ragged(stream, rows[top], fields)
+        return rows[:top], [rows[top]], rows[top + 1 :]
+    if top and rows[top - 1].cells[0].startswith("#") and options.header is None:
+        # NumPy saves the header as a comment.
+        offset, (first, *rest) = rows[top - 1]
+        comment = Record(offset, [first[1:].strip(), *rest] if first != "#" or len(rest) < fields else rest)
+        if len(comment.cells) == fields and not any(map(_is_number, comment.cells)):
+            return rows[: top - 1], [comment], rows[top:]
+    # With no header to mark the start, what lies above may be data, or a header that is too short.
+    for i, row in enumerate(rows[:top]):
+        if row.cells[0].startswith("#"):
+            continue
+        if len(row.cells) == fields:
+            return rows[:i], [], rows[i:]
+        if len(row.cells) > 1 or _is_number(row.cells[0]):
+            raise ragged(stream, row, fields)
+    return rows[:top], [], rows[top:]
+
+
+def ragged(stream: Stream, row: Record, fields: int) -> InputError:
+    return InputError(
+        f"{stream.place(row.offset)}: {count(len(row.cells), 'field')}, starting {quote(row.cells[0])}, "
+        f"where the table has {fields}. Correct the line, or set the delimiter and skip_rows options."
+    )
+
+
+def _is_title(row: Record, fields: int, last: Record) -> bool:
+    if len(row.cells) != fields or (row.cells[0].startswith("#") and not last.cells[0].startswith("#")):
+        return True
+    # A spreadsheet pads its titles with empty cells.
+    filled = sum(map(bool, row.cells))
+    return not row.cells[-1] and filled <= max(2, fields // 2) and filled < sum(map(bool, last.cells))
+
+
+def _has_header(stream: Stream, rows: list[Record], gaps: set[str], stated: bool | None) -> bool:
+    if stated is not None:
+        return stated
+    first = rows[0].cells
+    below = [row.cells for row in rows[1:] if len(row.cells) == len(first)]
+    columns = [[row[j] for row in below if row[j] not in gaps] for j in range(len(first))]
+    numeric = [2 * sum(map(_is_number, column[:20])) > len(column[:20]) for column in columns]
+    above = [cell for cell, is_numeric in zip(first, numeric, strict=True) if is_numeric and cell not in gaps]
+    figures = [cell for cell in first if _is_number(cell)]
+    words = len(above) - sum(map(_is_number, above))
+    if not figures:
+        # Over numbers a word is a name. In a table of words, a name is one that does not recur.
+        recur = sum(cell in column for cell, column in zip(first, columns, strict=True))
+        return words > 0 or not (recur or (any(numeric) and not above))
+    counting = len(figures) > 1 and figures[0].isdecimal() and len(figures[0]) < 9
+    counting = counting and figures == [str(int(figures[0]) + i) for i in range(len(figures))]
+    if words > len(figures) or (words and counting):
+        return True
+    if words or (counting and len(figures) > 3 and figures[0] == "0"):
+        doubt = next((cell for cell in above if not _is_number(cell)), None)
+        cause = f"it has numbers, but also {quote(doubt)} above numbers" if doubt else "it counts from 0"
+        raise InputError(
+            f"{stream.place(rows[0].offset)} could be a header or data: {cause}. Set the header option."
+        )
+    return False
+
+
+def _decimal(stream: Stream, body: list[Record], delimiter: str, thousands: str | None) -> str:
+    if thousands in (",", "."):
+        return "." if thousands == "," else ","
+    sure: Counter[str] = Counter()
+    unsure: dict[str, tuple[int, str]] = {}
+    for row in body:
+        for cell in row.cells:
+            if found := re.fullmatch(r"[-+\u2212]?[\d.,' \xa0\u202f]*([.,])\d+([eE][-+]?\d+)?", cell):
+                if re.fullmatch(r"\D?[1-9]\d{0,2}[.,]\d{3}", cell):
+                    unsure.setdefault(found[1], (row.offset, cell))
+                elif cell.count(found[1]) == 1:
+                    sure[found[1]] += 1
+    if sure:
+        return "," if sure[","] > sure["."] else "."
+    doubt = unsure.get(",") or (unsure.get(".") if delimiter == ";" else None)
+    if doubt:
+        raise InputError(
+            f"{stream.place(doubt[0])}: the mark in {quote(doubt[1])} could set off decimals or thousands. "
+            "Set the decimal or the thousands option."
+        )
+    return "," if delimiter == ";" else "."
+
+
+def _is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None

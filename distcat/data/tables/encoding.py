@@ -1,0 +1,105 @@
+"""What a model remembers of its table, and its stored form."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any
+
+from distcat.data.tables import features
+from distcat.data.tables.features import Feature, Numeric
+from distcat.errors import InputError
+
+VERSION = 1
+
+
+@dataclass(frozen=True)
+class Encoding:
+    columns: tuple[str, ...]  # all of the training table's, to match a file without a header
+    named: bool  # False if those names were made up
+    features: tuple[Feature, ...]
+    target: str
+    labels: tuple[str, ...] | tuple[bool, ...] | None  # None for a numeric target
+    weight: str | None
+    offset: str | None
+    exposure: str | None
+    missing: tuple[str, ...]
+
+    @property
+    def width(self) -> int:
+        return sum(feature.width for feature in self.features)
+
+    @property
+    def sparse(self) -> bool:
+        return not all(isinstance(feature, Numeric) for feature in self.features)
+
+    @property
+    def feature_names(self) -> Sequence[str]:
+        return FeatureNames(self.features)
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "format": "table",
+            "version": VERSION,
+            "columns": list(self.columns),
+            "named": self.named,
+            "features": [feature.to_json() for feature in self.features],
+            "target": self.target,
+            "labels": None if self.labels is None else list(self.labels),
+            "weight": self.weight,
+            "offset": self.offset,
+            "exposure": self.exposure,
+            "missing": list(self.missing),
+        }
+
+    @staticmethod
+    def from_json(stored: dict[str, Any]) -> Encoding:
+        if stored.get("format") != "table":
+            raise InputError("The model was not fitted on a table. Give it data in its training format.")
+        if stored.get("version") != VERSION:
+            raise InputError(
+                f"The model's table encoding has version {stored.get('version')!r}, "
+                f"and this distcat reads version {VERSION}. Upgrade distcat."
+            )
+        try:
+            return Encoding(
+                columns=tuple(stored["columns"]),
+                named=stored["named"],
+                features=tuple(map(features.from_json, stored["features"])),
+                target=stored["target"],
+                labels=None if stored["labels"] is None else tuple(stored["labels"]),
+                weight=stored["weight"],
+                offset=stored["offset"],
+                exposure=stored["exposure"],
+                missing=tuple(stored["missing"]),
+            )
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(
+                f"Cannot read the model's table encoding ({error}). Upgrade distcat, or fit the model again."
+            ) from None
+
+
+class FeatureNames(Sequence[str]):
+    """Names made when asked for: hashed columns have millions."""
+
+    def __init__(self, columns: Sequence[Feature]) -> None:
+        self._columns = columns
+        self._starts = [0, *accumulate(feature.width for feature in columns)]
+
+    def __len__(self) -> int:
+        return self._starts[-1]
+
+    def __getitem__(self, index: Any) -> Any:
+        chosen = range(len(self))[index]
+        if isinstance(chosen, range):
+            return [self[i] for i in chosen]
+        column = bisect_right(self._starts, chosen) - 1
+        return self._columns[column].name(chosen - self._starts[column])
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sequence) and len(self) == len(other) and list(self) == list(other)
+
+    def __repr__(self) -> str:
+        return repr(self[:20] + ["..."] * (len(self) > 20))

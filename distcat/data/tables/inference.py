@@ -1,0 +1,122 @@
+"""From the profile of a whole column to its kind."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from distcat.data.tables import cells
+from distcat.data.tables.encoding import Encoding
+from distcat.data.tables.features import Feature, Hashed, Numeric, OneHot
+from distcat.data.tables.layout import Layout
+from distcat.data.tables.limits import MAX_CLASSES, MAX_LEVELS, MAX_WIDTH
+from distcat.data.tables.profiles import Profile
+from distcat.data.tables.surveys import Survey, too_many_classes, too_many_levels
+from distcat.data.tables.wording import count, quote, quote_all
+from distcat.errors import InputError
+
+Kind = Literal["empty", "numeric", "boolean", "dates", "categorical"]
+
+
+def kind(name: str, profile: Profile) -> Kind:
+    """The column's kind. One that could be either numeric or categorical is refused."""
+    numeric = profile.numbers + profile.formatted
+    others = profile.formatted + profile.dates + profile.words
+    if not profile.numbers + others:
+        return "empty"
+    if profile.dates > numeric + profile.words:
+        return "dates"
+    if not others and "string" not in profile.types:
+        if profile.first_infinite:
+            raise cells.infinity(profile.first_infinite)
+        return "numeric"
+    if profile.first_other and not numeric + profile.dates and _is_boolean(profile):
+        return "boolean"
+    # A word that fills most cells, beside many different numbers, is still a stray: it means missing.
+    varied = profile.figures is None or len(profile.figures) > max(len(profile.levels), 2)
+    if profile.first_other and numeric and (numeric >= profile.words or varied):
+        context = f", unlike {count(profile.numbers, 'other cell')} of the column" if profile.numbers else ""
+        raise cells.not_a_number(
+            profile.first_other, context, ", or name the column in the categorical option"
+        )
+    if profile.figures is None:
+        raise InputError(
+            f"Column {quote(name)} holds numbers or dates, but is stored as text or mixed with it. "
+            "Convert it, or name it in the categorical or drop option."
+        )
+    return "categorical"
+
+
+def labels(layout: Layout, target: Profile) -> tuple[str, ...] | tuple[bool, ...] | None:
+    """The target's sorted classes, or None if it is numeric or absent."""
+    name = str(layout.target)
+    found = kind(name, target)
+    if found in ("numeric", "empty"):
+        return None
+    if found == "dates":
+        raise InputError(
+            f"The target {quote(name)} holds dates or times. Choose another in the target option."
+        )
+    if layout.exposure is not None:
+        raise InputError(f"The exposure option needs a numeric target, and {quote(name)} holds classes.")
+    texts = _levels(target).to_pylist()
+    if len(texts) > MAX_CLASSES:
+        raise too_many_classes()
+    if found == "boolean" and ("boolean" in target.types or (layout.model and layout.model.labels)):
+        return tuple(sorted({text.lower() == "true" for text in texts}))
+    return tuple(texts)
+
+
+def encoding(layout: Layout, survey: Survey) -> Encoding:
+    """The encoding of a training table."""
+    candidates = (_feature(name, survey.columns[name], layout) for name in layout.features)
+    features = tuple(feature for feature in candidates if feature is not None)
+    if not features:
+        raise InputError(f"No feature is left: {quote_all(layout.features)} hold only dates, times or gaps.")
+    result = Encoding(
+        columns=layout.columns,
+        named=layout.named,
+        features=features,
+        target=str(layout.target),
+        labels=labels(layout, survey.target),
+        weight=layout.weight,
+        offset=layout.offset,
+        exposure=layout.exposure,
+        missing=layout.missing,
+    )
+    if result.width > MAX_WIDTH:
+        raise InputError(
+            f"The table makes {result.width:,} features; the limit is {MAX_WIDTH:,}. Use fewer buckets."
+        )
+    return result
+
+
+def _feature(name: str, profile: Profile, layout: Layout) -> Feature | None:
+    if name in layout.hashed:
+        return Hashed(name, layout.buckets)
+    match kind(name, profile):
+        case "numeric":
+            return Numeric(name, float(profile.total / profile.numbers))
+        case "boolean":
+            return Numeric(name, profile.trues / profile.words)
+        case "categorical":
+            levels = _levels(profile)
+            if len(levels) > MAX_LEVELS:
+                raise too_many_levels(name)
+            return OneHot(name, pa.concat_arrays([pa.array([""]), levels]) if profile.missing else levels)
+        case "dates" if name in layout.requested:
+            raise InputError(
+                f"Column {quote(name)} holds dates or times. Make numbers of them, "
+                "or name it in the categorical option."
+            )
+    return None
+
+
+def _levels(profile: Profile) -> pa.Array:
+    return pa.concat_arrays([profile.levels, profile.figures]).unique().sort()
+
+
+def _is_boolean(profile: Profile) -> bool:
+    return bool(pc.all(pc.is_in(pc.ascii_lower(profile.levels), pa.array(["false", "true"]))).as_py())

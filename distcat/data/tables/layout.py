@@ -1,0 +1,201 @@
+"""The role of each column, decided from the names alone."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pyarrow as pa
+
+from distcat.data.tables.batch import Batch, Rows, tidy
+from distcat.data.tables.cells import MISSING
+from distcat.data.tables.encoding import Encoding
+from distcat.data.tables.filters import Filter
+from distcat.data.tables.names import Names
+from distcat.data.tables.options import TableOptions
+from distcat.data.tables.wording import count, quote, quote_all
+from distcat.errors import InputError
+
+_ROLES = ("target", "weight", "offset", "exposure")
+_TARGET_NAMES = ("target", "label", "class", "y")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All names are those of the data being read, even where a model knows them otherwise."""
+
+    columns: tuple[str, ...]
+    named: bool
+    features: tuple[str, ...]
+    target: str | None
+    weight: str | None
+    offset: str | None
+    exposure: str | None
+    ids: tuple[str, ...]
+    filters: tuple[Filter, ...]
+    missing: tuple[str, ...]
+    notes: tuple[str, ...] = ()
+    # When training:
+    requested: frozenset[str] = frozenset()  # features that the user named, and must get
+    categorical: frozenset[str] = frozenset()
+    hashed: frozenset[str] = frozenset()
+    buckets: int = 0
+    # Otherwise:
+    trained: Encoding | None = None  # a model's encoding, as it was stored
+    model: Encoding | None = None  # the same, with features that read this data's columns
+
+    @staticmethod
+    def choose(
+        names: Sequence[str],
+        options: TableOptions,
+        named: bool = True,
+        partitions: Sequence[str] = (),
+        like: dict[str, Any] | None = None,
+    ) -> Layout:
+        """Give roles to the columns `names`: by the options, or as the stored encoding `like` did."""
+        table = Names(names, partitions)
+        given = {role: name for role in _ROLES if (name := getattr(options, role)) is not None}
+        roles: dict[str, Any] = {role: table.resolve(name, role) for role, name in given.items()}
+        filters = map(Filter.parse, options.where)
+        layout = Layout(
+            columns=table.own,
+            named=named,
+            features=(),
+            ids=tuple(dict.fromkeys(table.resolve(column, "ids") for column in options.ids)),
+            filters=tuple(replace(f, column=table.resolve(f.column, "where")) for f in filters),
+            missing=tuple(map(tidy, options.missing)) or MISSING,
+            **dict.fromkeys(_ROLES) | roles,
+        )
+        if like is None:
+            return _for_training(layout, table, options)
+        model = Encoding.from_json(like)
+        return _for_model(layout if options.missing else replace(layout, missing=model.missing), table, model)
+
+    @property
+    def needed(self) -> list[str]:
+        """The columns that batches must hold, partitions included."""
+        roles = [getattr(self, role) for role in _ROLES]
+        names = [*self.features, *roles, *self.ids, *(f.column for f in self.filters)]
+        return [name for name in dict.fromkeys(names) if name is not None]
+
+    def admits(self, partition: Mapping[str, str | None]) -> bool:
+        """Whether rows with these values, taken from folder names, can pass the filters."""
+        values = {name: pa.array([value], pa.string()) for name, value in partition.items()}
+        batch = Batch(pa.record_batch(values), Rows("the folder names"))
+        return all(f.mask(batch, self.missing)[0] for f in self.filters if f.column in partition)
+
+    def check(self, file: str, names: Sequence[str]) -> None:
+        """Refuse a further file whose columns cannot be matched with the first one's."""
+        theirs = set(map(tidy, Names(names).own))
+        ours = set(self.columns)
+        absent = [name for name in self.needed if name in ours and tidy(name) not in theirs]
+        if absent:
+            raise InputError(
+                f"{file} lacks the first file's {quote_all(absent)}. All files need the same columns."
+            )
+        if not self.named and len(names) != len(self.columns):
+            raise InputError(
+                f"{file} has {count(len(names), 'column')} and the first file has {len(self.columns)}. "
+                "Files without a header need the same columns."
+            )
+
+    def filtered(self, batch: Batch) -> Batch:
+        for comparison in self.filters:
+            batch = batch.filter(comparison.mask(batch, self.missing))
+        return batch
+
+
+def _for_training(layout: Layout, table: Names, options: TableOptions) -> Layout:
+    keep, drop, categorical, hashed = (
+        frozenset(table.resolve(column, option) for column in getattr(options, option))
+        for option in ("keep", "drop", "categorical", "hashed")
+    )
+    requested = keep | categorical | hashed
+    if layout.target is None:
+        taken = {layout.weight, layout.offset, layout.exposure, *layout.ids, *drop, *hashed}
+        layout = _with_default_target(layout, [name for name in table.own if name not in taken], requested)
+    for role in _ROLES[1:]:
+        if getattr(layout, role) == layout.target:
+            raise InputError(f"Column {quote(str(layout.target))} cannot be both the target and the {role}.")
+    if layout.target in hashed:
+        raise InputError(f"The target {quote(str(layout.target))} cannot be hashed.")
+    if both := sorted(drop & (categorical | hashed)):
+        raise InputError(f"The drop option names {quote_all(both)}, which another option makes a feature.")
+    others = {layout.weight, layout.offset, layout.exposure, *layout.ids}
+    features = tuple(
+        name
+        for name in table.all
+        if name != layout.target and name not in drop and (name in requested or not (keep or name in others))
+    )
+    if not features:
+        raise InputError(
+            f"No column is left as a feature; the table has {quote_all(table.all)}. "
+            "Check the delimiter, keep and drop options."
+        )
+    return replace(
+        layout,
+        features=features,
+        requested=requested,
+        categorical=categorical,
+        hashed=hashed,
+        buckets=int(options.buckets),
+    )
+
+
+def _with_default_target(layout: Layout, free: list[str], requested: frozenset[str]) -> Layout:
+    if not free:
+        raise InputError("No column is left to be the target. Name one in the target option.")
+    called = [name for usual in _TARGET_NAMES for name in free if tidy(name).lower() == usual]
+    if called:
+        target, reason = called[0], "by its name"
+    else:
+        target = free[-1]
+        reason = "the last column" + ("" if target == layout.columns[-1] else " without another role")
+    if target in requested:
+        raise InputError(f"Column {quote(target)} could be a feature or the target. Set the target option.")
+    note = f"The target is {quote(target)}, {reason}. The target option chooses another."
+    return replace(layout, target=target, notes=(note,))
+
+
+def _for_model(layout: Layout, table: Names, model: Encoding) -> Layout:
+    wanted = [feature.column for feature in model.features]
+    known = [*wanted, *(name for role in _ROLES if (name := getattr(model, role)) is not None)]
+    found = {name: table.find(name) for name in known}
+    notes: tuple[str, ...] = ()
+    if not layout.named or (not model.named and None in (found[name] for name in wanted)):
+        places = _by_position(table, model)
+        found = {name: places.get(name) if name in model.columns else found[name] for name in known}
+        notes = ("Columns are matched with the model's by position.",)
+    roles: dict[str, Any] = {
+        role: getattr(layout, role) or found.get(getattr(model, role)) for role in _ROLES
+    }
+    required = [*wanted]
+    if model.offset is not None and roles["offset"] is None:
+        required.append(model.offset)
+    if absent := [name for name in required if found[name] is None]:
+        raise InputError(
+            f"The data lacks {quote_all(absent)}, which the model needs. {table.hint(absent[0])}"
+        )
+    if model.exposure is not None and roles["exposure"] is None and roles["target"] is not None:
+        notes += (f"The target is ignored: it is no rate without the exposure {quote(model.exposure)}.",)
+        roles["target"] = None
+    features = tuple(replace(feature, column=str(found[feature.column])) for feature in model.features)
+    return replace(
+        layout,
+        features=tuple(feature.column for feature in features),
+        trained=model,
+        model=replace(model, features=features),
+        notes=notes,
+        **roles,
+    )
+
+
+def _by_position(table: Names, model: Encoding) -> dict[str, str]:
+    for columns in (model.columns, [name for name in model.columns if name != model.target]):
+        if len(columns) == len(table.own):
+            return dict(zip(columns, table.own, strict=True))
+    raise InputError(
+        f"The data has {count(len(table.own), 'column')}. Without a header they are matched by position, "
+        f"so it needs the training table's {len(model.columns)}, or all but the target."
+    )

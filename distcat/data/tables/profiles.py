@@ -1,0 +1,157 @@
+"""What one column holds, in a form that merges exactly."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+from math import inf
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from distcat.arrays import Array
+from distcat.data.tables import cells
+from distcat.data.tables.batch import Batch, Cell
+from distcat.data.tables.limits import MAX_FIGURES
+
+_NONE = pa.array([], pa.string())
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """Every cell is one of: missing, a number, a formatted number, a date, a word."""
+
+    missing: int = 0
+    numbers: int = 0
+    formatted: int = 0
+    dates: int = 0
+    words: int = 0
+    # Of the numbers:
+    total: Fraction = Fraction(0)  # exact, so that the mean does not depend on the order of sums
+    low: float = inf
+    high: float = -inf
+    nonzero: int = 0
+    whole: bool = True
+    single: bool = True  # float32 holds them exactly
+    first_infinite: Cell | None = None
+    # Of the rest:
+    levels: pa.Array = field(default_factory=lambda: _NONE)  # the distinct words
+    figures: pa.Array | None = field(default_factory=lambda: _NONE)  # other cells; None if too many
+    trues: int = 0
+    first_other: Cell | None = None  # the first cell that is neither missing nor a number
+    types: frozenset[str] = frozenset()  # declared: "string", "boolean"
+
+    def merge(self, later: Profile) -> Profile:
+        figures = (
+            None if self.figures is None or later.figures is None else _union(self.figures, later.figures)
+        )
+        return Profile(
+            missing=self.missing + later.missing,
+            numbers=self.numbers + later.numbers,
+            formatted=self.formatted + later.formatted,
+            dates=self.dates + later.dates,
+            words=self.words + later.words,
+            total=self.total + later.total,
+            low=min(self.low, later.low),
+            high=max(self.high, later.high),
+            nonzero=self.nonzero + later.nonzero,
+            whole=self.whole and later.whole,
+            single=self.single and later.single,
+            first_infinite=self.first_infinite or later.first_infinite,
+            levels=_union(self.levels, later.levels),
+            figures=figures if figures is not None and len(figures) <= MAX_FIGURES else None,
+            trues=self.trues + later.trues,
+            first_other=self.first_other or later.first_other,
+            types=self.types | later.types,
+        )
+
+
+def of_any(batch: Batch, name: str, missing: Sequence[str], remember: bool) -> Profile:
+    """Profile a column of unknown kind. `remember` is False once it has shown too many figures."""
+    kind = cells.plain(batch.column(name)[:0]).type
+    if pa.types.is_temporal(kind):
+        gaps = cells.plain(batch.column(name)).null_count
+        return Profile(missing=gaps, dates=batch.rows - gaps, figures=None if gaps < batch.rows else _NONE)
+    if cells.is_numeric(kind) or not (remember or batch.typed):
+        values, words = cells.numbers_and_words(batch, name, missing)
+        if not words.any():
+            profile = _of_numbers(values, batch, name)
+            return replace(profile, figures=None if profile.numbers else _NONE)
+    declared = {"boolean" if pa.types.is_boolean(kind) else "string"} if batch.typed else set()
+    profile = _of_text(batch, name, missing)
+    return replace(profile, types=frozenset(declared)) if profile.missing < batch.rows else profile
+
+
+def of_levels(batch: Batch, name: str, missing: Sequence[str]) -> Profile:
+    """Profile a column in which every cell counts as a word."""
+    texts, codes = cells.levels(batch, name, missing)
+    gaps = cells.flags(pc.equal(texts, ""))
+    absent = int(gaps[codes].sum())
+    return Profile(missing=absent, words=batch.rows - absent, levels=texts.filter(~gaps).unique())
+
+
+def fits_float32(values: Array) -> bool:
+    with np.errstate(over="ignore"):
+        return bool((values.astype(np.float32) == values).all())
+
+
+def _of_text(batch: Batch, name: str, missing: Sequence[str]) -> Profile:
+    texts, codes = cells.spellings(batch, name, missing)
+    counts = np.bincount(codes, minlength=len(texts))
+    values, other = cells.parse(texts, batch, ())
+    profile = _of_numbers(values[codes], batch, name)
+    words = other
+    if other.any():
+        dates = other & cells.matches(texts, cells.DATE)
+        formatted = other & ~dates & cells.matches(texts, cells.FORMATTED)
+        words = other & ~dates & ~formatted
+        row = int(other[codes].argmax())
+        profile = replace(
+            profile,
+            missing=profile.missing - int(counts[other].sum()),
+            formatted=int(counts[formatted].sum()),
+            dates=int(counts[dates].sum()),
+            words=int(counts[words].sum()),
+            levels=cells.canonical(texts.filter(words), batch).unique(),
+            trues=int(counts[cells.flags(pc.equal(pc.ascii_lower(texts), "true"))].sum()),
+            first_other=batch.cell(row, name, texts[codes[row]].as_py()),
+        )
+    figures = texts.filter(~words & cells.flags(pc.not_equal(texts, "")))
+    return replace(profile, figures=cells.canonical(figures, batch).unique())
+
+
+def _of_numbers(values: Array, batch: Batch, name: str) -> Profile:
+    infinite = np.isinf(values)
+    finite = values[np.isfinite(values)]
+    present = len(finite) + int(infinite.sum())
+    return Profile(
+        missing=len(values) - present,
+        numbers=present,
+        total=_exact_sum(finite),
+        low=float(finite.min(initial=inf)),
+        high=float(finite.max(initial=-inf)),
+        nonzero=int(np.count_nonzero(finite)),
+        whole=bool((finite == np.trunc(finite)).all()),
+        single=fits_float32(finite),
+        first_infinite=batch.cell(int(infinite.argmax()), name) if infinite.any() else None,
+    )
+
+
+def _exact_sum(values: Array) -> Fraction:
+    """Add the mantissas of each exponent apart, in two halves so that no sum rounds."""
+    total = Fraction(0)
+    for start in range(0, len(values), 2**24):
+        mantissas, exponents = np.frexp(values[start : start + 2**24])
+        least = int(exponents.min())
+        upper = np.trunc(mantissas * 2.0**26)
+        lower = mantissas * 2.0**53 - upper * 2.0**27
+        sums = zip(*(np.bincount(exponents - least, half).tolist() for half in (upper, lower)), strict=True)
+        scaled = sum(((int(high) << 27) + int(low)) << shift for shift, (high, low) in enumerate(sums))
+        total += scaled * Fraction(2) ** (least - 53)
+    return total
+
+
+def _union(first: pa.Array, second: pa.Array) -> pa.Array:
+    return pa.concat_arrays([first, second]).unique() if len(second) else first

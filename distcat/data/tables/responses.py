@@ -1,0 +1,64 @@
+"""The weight, offset and exposure of each row, checked."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distcat.arrays import Array
+from distcat.data.tables import cells
+from distcat.data.tables.batch import Batch
+from distcat.data.tables.layout import Layout
+from distcat.errors import InputError
+
+
+class Extras(NamedTuple):
+    weight: Array | None  # times the exposure
+    offset: Array | None
+    exposure: Array | None
+
+
+def has_target(batch: Batch, layout: Layout) -> Array:
+    """Which rows have a target."""
+    if layout.target is None:
+        return np.zeros(batch.rows, bool)
+    values, words = cells.numbers_and_words(batch, layout.target, layout.missing)
+    return np.asarray(words | ~np.isnan(values))
+
+
+def extras(batch: Batch, layout: Layout, targeted: Array) -> Extras:
+    """Rows that are not `targeted` count in no score, so they need no weight or exposure."""
+    weight = _column(batch, layout, "weight", targeted)
+    exposure = _column(batch, layout, "exposure", targeted)
+    if exposure is not None:
+        weight = exposure if weight is None else weight * exposure
+    return Extras(weight, _column(batch, layout, "offset", np.ones(batch.rows, bool)), exposure)
+
+
+def rates(batch: Batch, layout: Layout, counts: Array, exposure: Array) -> Array:
+    """Target over exposure. A row with neither has weight 0, and gets rate 0."""
+    with np.errstate(all="ignore"):
+        values = np.where(counts == 0, 0.0, counts / exposure)
+    if (infinite := np.isinf(values)).any():
+        row = int(infinite.argmax())
+        raise InputError(
+            f"{batch.cell(row, str(layout.exposure))}: a target of {counts[row]:g} in an exposure of "
+            f"{exposure[row]:g} is no finite rate. Correct the row, or leave it out with the where option."
+        )
+    return values
+
+
+def _column(batch: Batch, layout: Layout, role: str, needed: Array) -> Array | None:
+    name = getattr(layout, role)
+    if name is None:
+        return None
+    values = np.where(needed, cells.numbers(batch, name, layout.missing), 0.0)
+    wrong = np.isnan(values) if role == "offset" else ~(values >= 0)
+    if wrong.any():
+        row = int(wrong.argmax())
+        fault = "missing" if np.isnan(values[row]) else f"negative ({values[row]:g})"
+        raise InputError(
+            f"{batch.cell(row, name)}: the {role} is {fault}. Correct it, or filter the row out."
+        )
+    return values

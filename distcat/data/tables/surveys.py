@@ -1,0 +1,122 @@
+"""The first pass over a table: what its rows hold, in parts that merge."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+
+from distcat.data.tables import cells, profiles, responses
+from distcat.data.tables.batch import Batch
+from distcat.data.tables.features import Feature, Hashed, OneHot
+from distcat.data.tables.layout import Layout
+from distcat.data.tables.limits import MAX_CLASSES, MAX_LEVELS
+from distcat.data.tables.profiles import Profile
+from distcat.data.tables.wording import quote
+from distcat.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Merging is associative and exact, so the whole does not depend on where the parts were cut."""
+
+    rows: int = 0  # kept
+    filtered: int = 0
+    untargeted: int = 0  # left out when training; otherwise among the kept
+    target: Profile = field(default_factory=Profile)
+    columns: dict[str, Profile] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def merge(self, later: Survey) -> Survey:
+        columns = dict(self.columns)
+        for name, profile in later.columns.items():
+            columns[name] = columns.get(name, Profile()).merge(profile)
+            if len(columns[name].levels) > MAX_LEVELS:
+                raise too_many_levels(name)
+        target = self.target.merge(later.target)
+        if len(target.levels) > MAX_CLASSES:
+            raise too_many_classes()
+        return Survey(
+            rows=self.rows + later.rows,
+            filtered=self.filtered + later.filtered,
+            untargeted=self.untargeted + later.untargeted,
+            target=target,
+            columns=columns,
+            notes=tuple(dict.fromkeys(self.notes + later.notes)),
+        )
+
+
+def too_many_levels(name: str) -> InputError:
+    return InputError(
+        f"Column {quote(name)} has over {MAX_LEVELS:,} levels, the limit. Name it in the "
+        "hashed, ids or drop option."
+    )
+
+
+def too_many_classes() -> InputError:
+    return InputError(f"The target has over {MAX_CLASSES:,} classes, the limit. Check the target option.")
+
+
+def survey(batches: Iterable[Batch], layout: Layout) -> Survey:
+    """Survey consecutive batches, holding one at a time."""
+    total = Survey()
+    for batch in batches:
+        total = total.merge(_of_batch(batch, layout, total))
+    return total
+
+
+def _of_batch(whole: Batch, layout: Layout, earlier: Survey) -> Survey:
+    batch = layout.filtered(whole)
+    filtered = whole.rows - batch.rows
+    targeted = responses.has_target(batch, layout)
+    untargeted = batch.rows - int(targeted.sum())
+    exposure = responses.extras(batch, layout, targeted).exposure
+    if exposure is not None and layout.target is not None:
+        responses.rates(batch, layout, cells.numbers(batch, layout.target, layout.missing), exposure)
+    if layout.model is None:
+        batch = batch.filter(targeted)
+    if not batch.rows:
+        return Survey(0, filtered, untargeted, notes=batch.notes)
+    if layout.model is None:
+        columns = {name: _of_feature(batch, name, layout, earlier) for name in layout.features}
+    else:
+        columns = {known.column: _of_known(batch, known, layout) for known in layout.model.features}
+    return Survey(batch.rows, filtered, untargeted, _of_target(batch, layout, earlier), columns, batch.notes)
+
+
+def _of_target(batch: Batch, layout: Layout, earlier: Survey) -> Profile:
+    if layout.target is None:
+        return Profile()
+    labels = layout.model.labels if layout.model else None
+    if layout.target in layout.categorical or (labels and isinstance(labels[0], str)):
+        return profiles.of_levels(batch, layout.target, layout.missing)
+    return profiles.of_any(batch, layout.target, layout.missing, earlier.target.figures is not None)
+
+
+def _of_feature(batch: Batch, name: str, layout: Layout, earlier: Survey) -> Profile:
+    if name in layout.hashed:
+        return _of_known(batch, Hashed(name, layout.buckets), layout)
+    if name in layout.categorical or pa.types.is_dictionary(batch.column(name).type):
+        return profiles.of_levels(batch, name, layout.missing)
+    remember = name not in earlier.columns or earlier.columns[name].figures is not None
+    return profiles.of_any(batch, name, layout.missing, remember)
+
+
+def _of_known(batch: Batch, feature: Feature, layout: Layout) -> Profile:
+    """Profile the entries of a settled feature. Its `words` are the cells of unseen levels."""
+    values, _, gaps = feature.entries(batch, layout.missing)
+    unseen = ~values & ~gaps if isinstance(feature, OneHot) else np.zeros(0, bool)
+    first = None
+    if unseen.any():
+        row = int(unseen.argmax())
+        texts, codes = cells.levels(batch, feature.column, layout.missing)
+        first = batch.cell(row, feature.column, texts[codes[row]].as_py())
+    return Profile(
+        missing=int(gaps.sum()),
+        words=int(unseen.sum()),
+        nonzero=int(np.count_nonzero(values)),
+        single=profiles.fits_float32(values),
+        first_other=first,
+    )

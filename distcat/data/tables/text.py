@@ -1,0 +1,198 @@
+"""Delimited text as a stream of batches. Every column is read as strings; the survey finds its kind."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
+
+from distcat.arrays import Array
+from distcat.data.tables import records
+from distcat.data.tables.batch import Batch, tidy
+from distcat.data.tables.cells import flags
+from distcat.data.tables.dialect import Dialect, ragged, sniff, too_long
+from distcat.data.tables.limits import MAX_LINE
+from distcat.data.tables.options import TableOptions
+from distcat.data.tables.stream import Opener, Stream, line_ends
+from distcat.errors import InputError
+
+CHUNK = 4 * 2**20  # bytes parsed at once
+
+
+@dataclass(frozen=True)
+class TextFile:
+    stream: Stream
+    dialect: Dialect
+
+    @staticmethod
+    def sniff(name: str, opener: Opener, options: TableOptions) -> TextFile:
+        """Infer from the file's first lines whatever the options leave open."""
+        stream = Stream.detect(name, opener, options.encoding)
+        return TextFile(stream, sniff(stream, options))
+
+    @property
+    def name(self) -> str:
+        return self.stream.name
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.dialect.names
+
+    @property
+    def named(self) -> bool:
+        return self.dialect.named
+
+    @property
+    def empty(self) -> bool:
+        """Whether the file has not even a header."""
+        return not self.names
+
+    @property
+    def splittable(self) -> bool:
+        """Whether `batches` takes a byte range, provided that the file is not compressed."""
+        return self.stream.encoding == "utf-8"
+
+    def batches(
+        self, start: int = 0, end: int | None = None, columns: Sequence[str] | None = None
+    ) -> Iterator[Batch]:
+        """The rows of a byte range. Ranges that tile the file give each row once, in order.
+
+        Those of `columns` that the file lacks are ignored.
+        """
+        if self.empty:
+            return
+        wanted = set(self.names if columns is None else map(tidy, columns))
+        chosen = [j for j, name in enumerate(self.names) if name in wanted] or [0]
+        dialect = self.dialect
+        for offset, chunk in self._chunks(
+            self._boundary(start), None if end is None else self._boundary(end)
+        ):
+            table = self._parse(chunk, offset)
+            if table.num_rows:
+                arrays = [table.column(j).combine_chunks() for j in chosen]
+                data = pa.RecordBatch.from_arrays(arrays, [self.names[j] for j in chosen])
+                origin = _Lines(self.stream, dialect.delimiter, offset, len(chunk))
+                yield Batch(data, origin, False, dialect.decimal, dialect.thousands, dialect.notes)
+
+    def _boundary(self, offset: int) -> int:
+        """The start of a row at or soon after `offset`, on which neighbouring ranges agree.
+
+        A line may lie inside a quoted cell, so prefer one that is a row by itself. If that guess is
+        ever wrong, the earlier range ends inside quotes and is refused.
+        """
+        if offset <= self.dialect.start:
+            return self.dialect.start
+        starts: list[int] = []
+        for size in (2**16, 2 * MAX_LINE):
+            window = self.stream.read(offset - 1, size)
+            starts.clear()
+            for line in islice(re.finditer(rb"(?<=[\r\n])[^\r\n]++(?=[\r\n])", window), 1000):
+                starts.append(offset - 1 + line.start())
+                row = next(records.split(line[0], self.dialect.delimiter), None)
+                if row and len(row.cells) == self.dialect.fields and line[0].count(b'"') % 2 == 0:
+                    return starts[-1]
+            if len(window) < size:
+                return offset - 1 + max(len(window), 1)
+        if not starts:
+            raise too_long(self.stream, offset)
+        return starts[0]
+
+    def _chunks(self, offset: int, end: int | None) -> Iterator[tuple[int, bytes]]:
+        """Runs of whole records, with their offsets."""
+        # Work is done column by column, so a wide table needs more bytes to make that pay.
+        size = CHUNK * min(8, 1 + self.dialect.fields // 256)
+        rest = b""
+        for block in self.stream.blocks(offset, size if end is None else max(1, min(size, end - offset))):
+            rest += block
+            if end is not None and offset + len(rest) >= end:
+                rest = rest[: max(0, end - offset)]
+                break
+            if cut := records.last_end(rest, self.dialect.delimiter):
+                yield offset, rest[:cut]
+                offset, rest = offset + cut, rest[cut:]
+            if len(rest) > MAX_LINE:
+                raise too_long(self.stream, offset)
+        if rest:
+            yield offset, rest
+
+    def _parse(self, chunk: bytes, offset: int) -> pa.Table:
+        dialect = self.dialect
+        if not chunk.isascii():
+            self.stream.check_utf8(chunk, offset)
+        # The line end in front stops Arrow from dropping what it would take for a byte-order mark.
+        data = b"\n" + records.for_arrow(chunk.removesuffix(b"\x1a"), dialect.delimiter)
+        fields = [str(j) for j in range(dialect.fields)]
+        try:
+            table = csv.read_csv(
+                pa.BufferReader(data),
+                csv.ReadOptions(column_names=fields, use_threads=False, block_size=len(data) + 1),
+                csv.ParseOptions(
+                    delimiter=dialect.delimiter, newlines_in_values=True, invalid_row_handler=self._on_ragged
+                ),
+                csv.ConvertOptions(column_types=dict.fromkeys(fields, pa.string()), check_utf8=False),
+            )
+        except pa.ArrowInvalid:
+            self._check_quotes(chunk, offset)
+            raise self._fault(chunk, offset) from None
+        if b'"' in chunk and (table.num_rows != line_ends(chunk) or chunk.count(b'"') % 2):
+            self._check_quotes(chunk, offset)
+        table = _without_blank_rows(table)
+        if dialect.trailing and not (blank := _is_blank(table.column(dialect.fields - 1))).all():
+            place = _Lines(self.stream, dialect.delimiter, offset, len(chunk))(int(blank.argmin()))
+            raise InputError(
+                f"{place}: a value follows the delimiter that ends earlier rows. Name its column."
+            )
+        return table
+
+    def _on_ragged(self, row: csv.InvalidRow) -> str:
+        return "error" if any(records.split(row.text.encode(), self.dialect.delimiter)) else "skip"
+
+    def _check_quotes(self, chunk: bytes, offset: int) -> None:
+        if (at := records.closed(chunk, self.dialect.delimiter, strict=True)) < len(chunk):
+            raise InputError(
+                f"{self.stream.place(offset + at)}: a quoted cell is not closed. Correct the quotes."
+            )
+
+    def _fault(self, chunk: bytes, offset: int) -> InputError:
+        for at, cells in records.split(chunk, self.dialect.delimiter):
+            if len(cells) != self.dialect.fields:
+                return ragged(self.stream, records.Record(offset + at, cells), self.dialect.fields)
+        return InputError(
+            f"{self.stream.place(offset)} or later: quotes and spaces leave the cells unclear. "
+            "Put each quote directly after its delimiter."
+        )
+
+
+@dataclass(frozen=True)
+class _Lines:
+    """The origin of a batch. Lines are counted only when a message needs one."""
+
+    stream: Stream
+    delimiter: str
+    offset: int
+    size: int
+
+    def __call__(self, row: int) -> str:
+        found = records.split(self.stream.read(self.offset, self.size), self.delimiter)
+        record = next(islice(found, row, None), None)
+        return self.stream.place(self.offset + (record.offset if record else 0))
+
+
+def _is_blank(column: pa.ChunkedArray) -> Array:
+    return flags(pc.equal(pc.utf8_trim_whitespace(column), ""))
+
+
+def _without_blank_rows(table: pa.Table) -> pa.Table:
+    """Spreadsheets save an empty row as bare delimiters."""
+    blank = np.ones(table.num_rows, bool)
+    for column in table.columns:
+        blank &= _is_blank(column)
+        if not blank.any():
+            return table
+    return table.filter(~blank)
