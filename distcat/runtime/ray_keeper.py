@@ -17,13 +17,12 @@ from pathlib import Path
 import psutil
 
 
-def sweep(session: int, folder: Path) -> None:
-    """End every other process in the keeper's session, then delete Ray's folder."""
+def sweep(session: int) -> None:
+    """End every other process in a session."""
     deadline = time.monotonic() + 30  # a process stuck in the kernel cannot be ended
     # Repeated, because a dying raylet may still be starting a worker.
     while sum(_kill(pid, session) for pid in psutil.pids()) and time.monotonic() < deadline:
         time.sleep(0.02)
-    shutil.rmtree(folder, ignore_errors=True)
 
 
 def _kill(pid: int, session: int) -> bool:
@@ -48,7 +47,8 @@ def keep(folder: Path, driver: int, cores: int) -> None:
         while os.getppid() == driver:
             time.sleep(0.2)
     finally:
-        sweep(os.getpid(), folder)
+        sweep(os.getpid())
+        shutil.rmtree(folder, ignore_errors=True)
     os._exit(0)  # Ray's exit hooks would wait for processes that are gone
 
 

@@ -76,7 +76,7 @@ def private_ray() -> Iterator[tuple[str, dict[str, str]]]:
             start_new_session=True,
         )
         stack.callback(keeper.wait)
-        stack.callback(ray_keeper.sweep, keeper.pid, folder)
+        stack.callback(ray_keeper.sweep, keeper.pid)
 
         deadline = time.monotonic() + START_SECONDS
         while not (folder / "address").exists():
