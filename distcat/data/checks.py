@@ -70,11 +70,15 @@ def _not_finite(value: float, place: str) -> InputError:
     return InputError(f"Found {word} in {place}. Replace it with a finite number, or leave the row out.")
 
 
+def is_frame(data: Any) -> bool:
+    return hasattr(data, "__arrow_c_stream__") and hasattr(data, "columns")
+
+
 def checked_features(X: Any) -> Array | Csr:
     # A sparse matrix can only exist once SciPy is imported, and dense data need not pay for that.
     scipy_sparse = sys.modules.get("scipy.sparse")
     sparse = scipy_sparse is not None and scipy_sparse.issparse(X)
-    matrix = X if sparse else _as_array(X, "X")
+    matrix: Any = X if sparse else _as_array(X, "X")
     if matrix.ndim != 2:
         raise InputError(
             f"X must have 2 dimensions, rows and features, but has shape {matrix.shape}. "

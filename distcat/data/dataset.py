@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+import copy
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from distcat.arrays import Array
 from distcat.data.block import Block, Csr
-from distcat.data.checks import checked_features, checked_numbers, checked_target, checked_weights
-from distcat.data.dealing import deal_rows
-from distcat.data.rows import cut, row_costs, take
-from distcat.data.source import Loader, Plan, Scatter, Schema, Source
+from distcat.data.checks import checked_features, checked_numbers, checked_target, checked_weights, is_frame
+from distcat.data.held import deal_block
+from distcat.data.source import Plan, Scatter, Schema, Source
 from distcat.errors import InputError
+
+if TYPE_CHECKING:
+    from distcat.data.frames import Frame
 
 
 class Dataset:
@@ -27,7 +28,8 @@ class Dataset:
 
     Parameters
     ----------
-    X : array-like or SciPy sparse matrix, shape (rows, features)
+    X : array-like, SciPy sparse matrix or data frame, shape (rows, features)
+        A pandas, Polars or Arrow frame is encoded as `read` encodes it, every column as a feature.
     y : array-like, shape (rows,), optional
         Numbers, or class labels: numbers, booleans or strings.
     sample_weight : array-like, shape (rows,), optional
@@ -41,55 +43,62 @@ class Dataset:
     """
 
     def __init__(self, X: Any, y: Any = None, sample_weight: Any = None, *, offset: Any = None) -> None:
-        features = checked_features(X)
-        rows, width = (
-            (len(features.indptr) - 1, features.width) if isinstance(features, Csr) else features.shape
-        )
-        target, labels = (None, None) if y is None else checked_target(y, rows)
-        self._block = Block(
-            features,
-            np.arange(rows, dtype=np.int64),
-            target,
-            None if sample_weight is None else checked_weights(sample_weight, rows),
-            None if offset is None else checked_numbers(offset, "offset", rows),
-        )
-        self._schema = Schema(
-            rows, width, len(self._block.values), isinstance(features, Csr), y is not None, labels
-        )
+        # Frames are encoded on use, since a model may yet dictate how.
+        self._features: Array | Csr | Frame
+        if not is_frame(X):
+            self._features = checked_features(X)
+        elif hasattr(type(X), "sparse") and hasattr(X, "sparse") and len(X.columns):  # pandas, all sparse
+            self._features = _from_sparse_frame(X)
+        else:
+            self._features = _frame(X)
+        rows = len(X) if is_frame(X) else _shape(self._features)[0]
+        self._target: Array | None
+        self._labels: Array | None
+        self._target, self._labels = (None, None) if y is None else checked_target(y, rows)
+        self._weight = None if sample_weight is None else checked_weights(sample_weight, rows)
+        self._offset = None if offset is None else checked_numbers(offset, "offset", rows)
 
     def plan(self, shards: int, shuffle: bool, scatter: Scatter) -> Plan:
-        if shards == 1:
-            return Plan(self._schema, [partial(list, [self._block])])
-        owners = deal_rows(row_costs(self._block), shards, shuffle)
-        loaders: list[Loader] = [_OwnRows(self._block, owners, shard) for shard in range(shards)]
-        return Plan(self._schema, loaders)
+        if isinstance(self._features, Csr | np.ndarray):
+            rows, width = _shape(self._features)
+            block = Block(self._features, np.arange(rows, dtype=np.int64))
+            schema = Schema(rows, width, len(block.values), isinstance(self._features, Csr), has_target=False)
+        else:
+            schema, block = self._features.encode()
+        if self._target is not None:
+            schema = replace(schema, has_target=True, labels=self._labels)
+            block = replace(block, target=self._target, weight=None)
+        weight = block.weight if self._weight is None else self._weight
+        offset = block.offset if self._offset is None else self._offset
+        return deal_block(schema, replace(block, weight=weight, offset=offset), shards, shuffle)
 
     def like(self, width: int, encoding: dict[str, Any]) -> Source:
-        if width != self._schema.width:
+        if not isinstance(self._features, Csr | np.ndarray):
+            other = copy.copy(self)
+            other._features = self._features.like(width, encoding)
+            return other
+        if width != (own := _shape(self._features)[1]):
             raise InputError(
-                f"X has {self._schema.width} features, but the model is expecting {width} features as input. "
+                f"X has {own} features, but the model is expecting {width} features as input. "
                 "Pass the columns that it was trained on."
             )
         return self
 
 
-@dataclass(frozen=True)
-class _OwnRows:
-    """Gathers a shard only when called or pickled, so the driver never holds a second whole copy."""
+def _shape(features: Any) -> tuple[int, int]:
+    return (len(features.indptr) - 1, features.width) if isinstance(features, Csr) else features.shape
 
-    block: Block
-    owners: Array
-    shard: int
 
-    def __call__(self) -> Sequence[Block]:
-        rows = np.flatnonzero(self.owners == self.shard)
-        if len(rows) == 0:
-            return []
-        if rows[-1] - rows[0] + 1 != len(rows):
-            return [take(self.block, rows)]
-        block = cut(self.block, rows[0], rows[-1] + 1)
-        # A slice of an Arrow table would pickle the whole of its parent.
-        return [block if block.ids is None else replace(block, ids=block.ids.take(np.arange(block.rows)))]
+def _from_sparse_frame(frame: Any) -> Array | Csr:
+    if any(dtype.fill_value != 0 for dtype in frame.dtypes):
+        raise InputError("The sparse frame's fill value is not 0. Call fillna(0), or pass a SciPy matrix.")
+    return checked_features(frame.sparse.to_coo())
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return partial, (list, self())
+
+def _frame(X: Any) -> Frame:
+    # The table readers take longer to import than a small fit takes to run.
+    from distcat.data.conversion import Request
+    from distcat.data.frames import Frame, as_table
+    from distcat.data.tables import TableOptions
+
+    return Frame(as_table(X), Request(TableOptions(), targeted=False))

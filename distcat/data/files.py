@@ -49,7 +49,8 @@ def _find(place: str) -> list[File]:
     if info.type == fs.FileType.Unknown:
         raise InputError(f"{name} is a pipe or a device, and data is read twice. Save it to a file first.")
 
-    root, shown, pattern = path.rstrip("/"), name.rstrip("/"), []
+    root, shown = path.rstrip("/"), name.rstrip("/")
+    pattern: list[str] = []
     if info.type == fs.FileType.NotFound:
         while re.search(r"[*?[]", shown) and "/" in root:
             root, _, last = root.rpartition("/")
@@ -59,10 +60,11 @@ def _find(place: str) -> list[File]:
             raise FileNotFoundError(place)
 
     files = []
-    for entry in sorted({e.path: e for e in _walk(system, root or "/", pattern)}.items()):
-        below = entry[0][len(root) :].lstrip("/")
+    sizes = {entry.path: entry.size for entry in _walk(system, root or "/", pattern)}
+    for found in sorted(sizes):
+        below = found[len(root) :].lstrip("/")
         shown_file = f"{shown}/{below}" if shown or name.startswith("/") else below
-        files.append(File(system, entry[0], shown_file, entry[1].size, _partition(below)))
+        files.append(File(system, found, shown_file, sizes[found], _partition(below)))
     if not files:
         raise InputError(f"{'No file matches' if pattern else 'There is no file in'} {name}. Check the path.")
     return files

@@ -136,7 +136,7 @@ class LibsvmFiles:
         schema = self._schema(surveyed)
         read = partial(_read, base=schema.encoding["base"], width=schema.width, labelled=schema.has_target)
         splits = [
-            Split(lines.file.name, partial(read, lines), survey.rows, survey.rows, survey.stored)
+            Split(lines.file.name, partial(read, lines), survey.rows, survey.stored)
             for lines, survey in surveyed
         ]
         return deal(schema, splits, shards, shuffle)

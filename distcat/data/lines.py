@@ -41,8 +41,13 @@ def _lookup(table: dict[bytes, str], head: bytes) -> str | None:
     return next((name for magic, name in table.items() if head.startswith(magic)), None)
 
 
+def is_splittable(file: File) -> bool:
+    with storage.reporting("read", file.name), file.open() as stream:
+        return _lookup(_COMPRESSIONS | _WIDE_MARKS, stream.read(10)) is None
+
+
 @contextmanager
-def _decompressed(file: File) -> Iterator[Any]:
+def decompressed(file: File) -> Iterator[Any]:
     with storage.reporting("read", file.name), ExitStack() as stack:
         stream = stack.enter_context(file.open())
         compression = _lookup(_COMPRESSIONS, stream.read(10))
@@ -72,9 +77,9 @@ def _only_member(archive: zipfile.ZipFile, file: File) -> str:
 @contextmanager
 def _text(file: File) -> Iterator[Any]:
     """The file from its start, decompressed, with wide characters turned into UTF-8."""
-    with _decompressed(file) as stream:
+    with decompressed(file) as stream:
         charset = _lookup(_WIDE_MARKS, stream.read(4))
-    with _decompressed(file) as stream:
+    with decompressed(file) as stream:
         yield pa.transcoding_input_stream(pa.input_stream(stream), charset, "utf-8") if charset else stream
 
 
@@ -98,10 +103,8 @@ class Lines:
     @classmethod
     def split(cls, file: File, size: int) -> list[Lines]:
         """Ranges of about `size` bytes; a compressed file can only be read from its start."""
-        if file.size > size:
-            with storage.reporting("read", file.name), file.open() as stream:
-                if not _lookup(_COMPRESSIONS | _WIDE_MARKS, stream.read(10)):
-                    return [cls(file, start, start + size) for start in range(0, file.size, size)]
+        if file.size > size and is_splittable(file):
+            return [cls(file, start, start + size) for start in range(0, file.size, size)]
         return [cls(file)]
 
     def chunks(self) -> Iterator[tuple[int, bytes]]:

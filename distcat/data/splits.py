@@ -25,8 +25,7 @@ class Split(NamedTuple):
 
     name: str
     read: Callable[[], Iterable[Block]]  # pickles; positions count from the start of the split
-    input_rows: int
-    rows: int  # those that are kept
+    rows: int
     stored: int  # may be an estimate
 
 
@@ -46,7 +45,7 @@ def deal(schema: Schema, splits: Sequence[Split], shards: int, shuffle: bool) ->
         shares = dealing.share_every_split(costs, shards)
     else:
         shares = dealing.deal_splits(costs, shards, shuffle)
-    starts = np.cumsum([0, *(split.input_rows for split in splits)]).tolist()
+    starts = np.cumsum([0, *(split.rows for split in splits)]).tolist()
     loaders: list[Loader] = [
         SplitLoader([_Piece(splits[share.split], starts[share.split], share, shuffle) for share in own])
         for own in shares

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from distcat.arrays import Array
 from distcat.data.block import Csr
 from distcat.data.checks import MAX_WIDTH, Locate, checked_csr, checked_dense
+from distcat.data.rows import without_entries
 from distcat.errors import InputError
 
 WIDTH_KEY = b"distcat.width"  # in a file's metadata: index lists do not say how wide they are
@@ -41,19 +42,25 @@ def _is_vector(kind: pa.DataType) -> bool:
 
 def find_vectors(schema: pa.Schema, wanted: str | Sequence[str] | None, name: str) -> Vectors | None:
     """The columns that `wanted` names, or else the only ones that could be meant."""
+    columns = _columns(schema, wanted, name)
+    stated = (schema.metadata or {}).get(WIDTH_KEY, b"")
+    return Vectors(columns, min(int(stated), MAX_WIDTH) if stated.isdigit() else 0) if columns else None
+
+
+def _columns(schema: pa.Schema, wanted: str | Sequence[str] | None, name: str) -> tuple[str, ...]:
     found = [field.name for field in schema if _is_vector(field.type)]
     if wanted is None:
         if _is_pair(schema):
-            return Vectors(("indices", "values"))
+            return "indices", "values"
         if len(found) > 1 and "features" not in found:
             raise InputError(
                 f"{name} has several list columns: {', '.join(map(repr, found))}. Set features to one of "
                 "them, or to a column of indices and one of values."
             )
-        return Vectors(("features" if "features" in found else found[0],)) if found else None
+        return ("features",) if "features" in found else tuple(found)
     columns = (wanted,) if isinstance(wanted, str) else tuple(wanted)
     if (len(columns) == 1 and columns[0] in found) or (len(columns) == 2 and _is_pair(schema, *columns)):
-        return Vectors(columns)
+        return columns
     raise InputError(
         f"{name} has no feature vectors in {wanted!r}. Set features to a column of lists or Spark vectors, "
         f"or to a column of indices and one of values; its list columns are {found}. "
@@ -78,7 +85,8 @@ class Extent(NamedTuple):
 
 def _uneven(first: tuple[int, str], second: tuple[int, str]) -> InputError:
     return InputError(
-        f"{second[1]} has {second[0]} features, but {first[1]} has {first[0]}. Give every row the same number."
+        f"{second[1]} has {second[0]} features, but {first[1]} has {first[0]}. "
+        "Even them out, or drop the column."
     )
 
 
@@ -107,6 +115,7 @@ class _Lists(NamedTuple):
 @dataclass(frozen=True)
 class Vectors:
     columns: tuple[str, ...]  # one column of vectors, or one of indices and one of values
+    stated_width: int = 0
 
     @property
     def surveyed(self) -> str:
@@ -148,15 +157,33 @@ class Vectors:
         if width > MAX_WIDTH:
             row = known[0] if length else np.searchsorted(np.cumsum(counts), entries.argmax(), "right")
             raise InputError(
-                f"{locate(row)} needs {width:,} features, above the limit of {MAX_WIDTH:,}. Renumber or hash them."
+                f"{locate(int(row))} needs {width:,} features, above the limit of {MAX_WIDTH:,}. "
+                "Renumber or hash them."
             )
         return Extent(int(counts.sum()), width, indices is not None, length)
 
-    def decode(self, batch: pa.RecordBatch, locate: Locate, width: int, sparse: bool) -> Array | Csr:
+    def width(self, extent: Extent, wanted: int | None, exact: bool) -> int:
+        """The number of features. Unless `exact`, indices may lie beyond the `wanted` width."""
+        name = f"Column {self.columns[0]!r}"
+        if wanted is None:
+            if width := extent.width if extent.length else max(extent.width, self.stated_width):
+                return width
+            raise InputError(f"{name} holds only empty lists. Name another in the features option.")
+        if extent.length and extent.width != wanted:
+            raise InputError(
+                f"{extent.length[1]} has {extent.width} features. Give it the expected {wanted}."
+            )
+        if exact and extent.width > wanted:
+            raise InputError(
+                f"{name} uses the index {extent.width - 1}. Raise width to {extent.width} or more."
+            )
+        return wanted
+
+    def decode(self, batch: pa.RecordBatch, locate: Locate, extent: Extent, width: int) -> Array | Csr:
         locate = self._locate(locate)
         indices, values, _ = self._lists(batch, locate)
         counts, entries = _lengths(values), _flat(values, locate)
-        if not sparse:
+        if not extent.sparse:
             return checked_dense(entries.reshape(len(counts), width), locate)
 
         indptr = np.zeros(len(counts) + 1, counts.dtype)
@@ -170,4 +197,7 @@ class Vectors:
             columns = (np.arange(len(entries)) - np.repeat(indptr[:-1], counts)).astype(np.int32)
             if indices is not None:
                 columns[np.repeat(listed, counts)] = _flat(indices, locate)
-        return checked_csr(entries, columns, indptr, width, locate)
+        features = checked_csr(entries, columns, indptr, max(width, extent.width), locate)
+        if extent.width > width:
+            features = without_entries(features, features.indices >= width)._replace(width=width)
+        return features

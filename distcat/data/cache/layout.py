@@ -14,6 +14,7 @@ from distcat.data import storage
 from distcat.data.block import Block, Csr
 from distcat.data.rows import COLUMNS, index_type
 from distcat.data.source import Schema
+from distcat.data.tables import Encoding
 from distcat.errors import InputError
 
 VERSION = 1
@@ -38,8 +39,11 @@ class Manifest(NamedTuple):
         schema = self.schema
         fields = vars(schema) | {
             "labels": None if schema.labels is None else schema.labels.tolist(),
-            "feature_names": None if schema.feature_names is None else list(schema.feature_names),
+            "feature_names": None,
         }
+        # A table's names follow from its encoding, and hashed columns have millions.
+        if schema.feature_names is not None and schema.encoding.get("format") != "table":
+            fields["feature_names"] = list(schema.feature_names)
         content = {"version": VERSION, "schema": fields, "parts": [part._asdict() for part in self.parts]}
         with storage.atomic_write(storage.join(folder, MANIFEST)) as file:
             file.write(json.dumps(content, indent=1).encode() + b"\n")
@@ -52,6 +56,8 @@ class Manifest(NamedTuple):
             content = json.loads(text)
             if (version := content["version"]) == VERSION:
                 fields = content["schema"]
+                if fields["encoding"].get("format") == "table":
+                    fields["feature_names"] = Encoding.from_json(fields["encoding"]).feature_names
                 labels = None if fields["labels"] is None else np.array(fields["labels"])
                 schema = Schema(**fields | {"labels": labels, "notes": tuple(fields["notes"])})
                 parts = [Part(**part) for part in content["parts"]]
@@ -60,7 +66,7 @@ class Manifest(NamedTuple):
                 ):
                     raise ValueError("its parts do not match its schema")
                 return cls(schema, parts)
-        except (ValueError, KeyError, TypeError) as error:
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(f"{name} is damaged ({error}). Write the shards again.") from error
         raise InputError(
             f"{name} has format version {version}; this distcat reads {VERSION}. Upgrade distcat."

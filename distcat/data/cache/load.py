@@ -36,11 +36,13 @@ class ShardCache:
     def like(self, width: int, encoding: dict[str, Any]) -> Source:
         schema = self.manifest.schema
         own = schema.encoding
-        adaptable = schema.sparse and own.get("format") != "table"
-        # Arrays have no encoding, so the width is all that there is to compare.
-        if (own and encoding and own != encoding) or (width != schema.width and not adaptable):
+        formats = {own.get("format"), encoding.get("format")}
+        adaptable = schema.sparse and "table" not in formats
+        # Arrays and vectors number their features themselves, so only their width can disagree.
+        comparable = formats <= {"table", "libsvm"}
+        if (comparable and own != encoding) or (width != schema.width and not adaptable):
             raise InputError(
-                f"The shards in {storage.display(self.folder)} are not encoded as the model's training data was. "
+                f"The shards in {storage.display(self.folder)} are encoded unlike the model's data. "
                 "Pass the files that they were made from."
             )
         return replace(self, width=width)

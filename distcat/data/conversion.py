@@ -1,0 +1,210 @@
+"""From batches of columns to blocks, with features from plain columns or from a column of vectors.
+
+`tables` gives columns their roles, and expects a target and plain features. Where the data has
+none, a column of zeros stands in for it, and is taken out of the result again.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+
+from distcat.data.block import Block
+from distcat.data.checks import Locate
+from distcat.data.parts import Contents, Part
+from distcat.data.source import Schema
+from distcat.data.tables import Batch, Encoder, Layout, Survey, TableOptions, responses, survey
+from distcat.data.tables.wording import quote_all
+from distcat.data.vectors import Extent, Vectors, find_vectors
+from distcat.errors import InputError
+
+Partition = dict[str, pa.Scalar]
+"""The values that a file's folders give to all its rows."""
+
+_NO_FEATURE, _NO_TARGET = "(vectors)", "(none)"
+
+
+@dataclass(frozen=True)
+class Request:
+    """All that decides how columns are read."""
+
+    options: TableOptions
+    features: str | Sequence[str] | None = None
+    width: int | None = None
+    model: dict[str, Any] | None = None  # the encoding to follow; the width is then the model's
+    targeted: bool = True  # False: no column is the target
+
+    def like(self, width: int, encoding: dict[str, Any]) -> Request:
+        return replace(self, width=width, model=encoding)
+
+
+class Findings(NamedTuple):
+    table: Survey
+    extent: Extent
+
+
+@dataclass(frozen=True)
+class Conversion:
+    """What is known from the names and types of the columns. It surveys parts."""
+
+    name: str
+    request: Request
+    layout: Layout
+    vectors: Vectors | None
+
+    @staticmethod
+    def choose(first: Contents, partitions: Sequence[str], request: Request) -> Conversion:
+        options, model = request.options, request.model or {}
+        vectors = _vectors(first, request)
+        like = model if model.get("format") == "table" else model.get("table") if vectors else None
+        added = list(partitions)
+        if vectors is not None:
+            added.append(_NO_FEATURE)
+            options = replace(options, keep=_NO_FEATURE, drop=(*options.drop, *vectors.columns))
+        if like is None and options.target is None and not _has_target(first, request, vectors):
+            added.append(_NO_TARGET)
+            options = replace(options, target=_NO_TARGET)
+        layout = Layout.choose(first.schema.names, options, first.named, added, like)
+        return Conversion(first.name, request, layout, vectors)
+
+    def check(self, other: Contents) -> None:
+        self.layout.check(other.name, other.schema.names)
+        if self.vectors is not None:
+            find_vectors(other.schema, self.vectors.columns, other.name)
+
+    def batches(self, part: Part, partition: Partition, vector_columns: Sequence[str]) -> Iterator[Batch]:
+        needed = self.layout.needed
+        constants = partition | dict.fromkeys([_NO_FEATURE, _NO_TARGET], pa.scalar(0.0))
+        for batch in part.batches([*needed, *vector_columns]):
+            data = batch.data
+            for name, value in constants.items():
+                if name in needed:
+                    data = data.append_column(name, pa.repeat(value, batch.rows))
+            yield replace(batch, data=data)
+
+    def kept(self, batch: Batch) -> tuple[Batch, Locate]:
+        """The rows that will be in a block, so that faults in the vectors of others do not count."""
+        batch = self.layout.filtered(batch)
+        if self.layout.model is None:
+            batch = batch.filter(responses.has_target(batch, self.layout))
+        return batch, lambda row: batch.origin(int(row if batch.kept is None else batch.kept[row]))
+
+    def survey(self, part: Part, partition: Partition) -> Findings:
+        vectors, extent = self.vectors, Extent()
+
+        def measured() -> Iterator[Batch]:
+            nonlocal extent
+            for batch in self.batches(part, partition, [vectors.surveyed] if vectors else []):
+                yield batch
+                if vectors is not None:
+                    kept, locate = self.kept(batch)
+                    extent = extent.merge(vectors.survey(kept.data, locate))
+
+        return Findings(survey(measured(), self.layout), extent)
+
+    def settle(self, findings: Iterable[Findings]) -> tuple[Schema, Decoder]:
+        table, extent = Survey(), Extent()
+        for found in findings:
+            table, extent = table.merge(found.table), extent.merge(found.extent)
+        encoder = Encoder.settle(self.layout, [table])
+        schema = encoder.schema
+        notes = [note for note in schema.notes if _NO_FEATURE not in note and _NO_TARGET not in note]
+        schema = replace(schema, has_target=schema.has_target and self.layout.target != _NO_TARGET)
+        if self.vectors is not None:
+            width = self.vectors.width(extent, self.request.width, exact=self.request.model is None)
+            notes += self._vector_notes(self.vectors, extent, width)
+            schema = replace(
+                schema,
+                width=width,
+                stored=extent.stored,
+                sparse=extent.sparse,
+                feature_names=None,
+                encoding={
+                    "format": "vectors",
+                    "columns": list(self.vectors.columns),
+                    "table": schema.encoding,
+                },
+            )
+        elif self.request.model is not None and self.layout.model is None:
+            self._require_plain_numbers(schema, table)
+        return replace(schema, notes=tuple(notes)), Decoder(self, encoder, extent, schema.width)
+
+    def _vector_notes(self, vectors: Vectors, extent: Extent, width: int) -> Iterator[str]:
+        used = {*vectors.columns, *self.layout.needed, *self.request.options.drop}
+        if self.request.model is None and (unused := [c for c in self.layout.columns if c not in used]):
+            yield (
+                f"The features are the vectors in {quote_all(vectors.columns)}; {quote_all(unused)} "
+                "went unused. The keep option takes plain columns instead."
+            )
+        if extent.width > width:
+            yield f"Ignored indices above {width - 1}, which the model has not seen."
+
+    def _require_plain_numbers(self, schema: Schema, table: Survey) -> None:
+        gaps = any(profile.missing for profile in table.columns.values())
+        if schema.sparse or gaps or schema.width != self.request.width:
+            raise InputError(
+                f"The model was not fitted on a table, so it is expecting {self.request.width} features: "
+                f"numbers without gaps, in order. {self.name} has {quote_all(self.layout.features)}."
+            )
+
+
+def _vectors(first: Contents, request: Request) -> Vectors | None:
+    options, model = request.options, request.model or {}
+    vectors = None
+    if request.features is not None and (options.keep or model.get("format") == "table"):
+        raise InputError("The features option goes with neither keep nor a model of plain columns. Unset it.")
+    if model.get("format") != "table" and not options.keep:
+        trained = model.get("columns", [])
+        wanted = request.features or (
+            trained if trained and set(trained) <= set(first.schema.names) else None
+        )
+        names = first.schema.names
+        dropped = {
+            names[c] if isinstance(c, int) and -len(names) <= c < len(names) else c for c in options.drop
+        }
+        fields = [field for field in first.schema if field.name not in dropped]
+        vectors = find_vectors(pa.schema(fields, first.schema.metadata), wanted, first.name)
+    if vectors is None and request.model is None and request.width is not None:
+        raise InputError(f"The width option is for LIBSVM and index lists, and {first.name} is neither.")
+    if vectors is not None and (options.hashed or set(options.categorical) - {options.target}):
+        raise InputError(
+            f"The features of {first.name} are vectors. To encode plain columns, name them in keep."
+        )
+    return vectors
+
+
+def _has_target(first: Contents, request: Request, vectors: Vectors | None) -> bool:
+    """Whether to look for a target that nobody named. A model of arrays cannot say where it is."""
+    if request.model is None or not request.targeted:
+        return request.targeted
+    if vectors is not None:
+        return any(name.lower() in ("target", "label", "class", "y") for name in first.schema.names)
+    options = request.options
+    others = {*options.drop, *options.ids, options.weight, options.offset, options.exposure} - {None}
+    return len(first.schema) - len(others) != request.width and not options.keep
+
+
+@dataclass(frozen=True)
+class Decoder:
+    """What is known after the survey. It reads parts."""
+
+    conversion: Conversion
+    encoder: Encoder
+    extent: Extent
+    width: int
+
+    def read(self, part: Part, partition: Partition) -> Iterator[Block]:
+        conversion, vectors = self.conversion, self.conversion.vectors
+        first = 0
+        for batch in conversion.batches(part, partition, vectors.columns if vectors else []):
+            if vectors is not None:
+                batch, locate = conversion.kept(batch)
+            if (block := self.encoder.block(batch, first)) is None:
+                continue
+            if vectors is not None:
+                block = replace(block, features=vectors.decode(batch.data, locate, self.extent, self.width))
+            yield replace(block, target=None) if conversion.layout.target == _NO_TARGET else block
+            first += block.rows

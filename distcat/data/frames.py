@@ -1,0 +1,70 @@
+"""pandas, Polars and Arrow tables in this process's memory."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+
+from distcat.data.block import Block
+from distcat.data.columnar import plan_tables
+from distcat.data.conversion import Conversion, Request
+from distcat.data.held import deal_block
+from distcat.data.parts import BATCH_BYTES, Contents, bounded, present
+from distcat.data.rows import concatenate
+from distcat.data.source import Plan, Scatter, Schema
+from distcat.data.splits import run_here
+from distcat.data.tables import Batch, Rows
+from distcat.errors import InputError
+
+NAME = "the frame"
+
+
+def as_table(frame: Any) -> pa.Table:
+    pandas = sys.modules.get("pandas")
+    if pandas is None or not isinstance(frame, pandas.DataFrame):
+        return pa.table(frame)
+    columns = []
+    for name, column in frame.items():
+        try:
+            columns.append(pa.array(column, from_pandas=True))
+        except (pa.ArrowException, TypeError, OverflowError) as error:
+            reason = " ".join(str(error).split())
+            raise InputError(
+                f"Cannot read column {name!r} of the frame: {reason}. Give it one plain type."
+            ) from None
+    return pa.Table.from_arrays(columns, [str(name) for name in frame.columns])
+
+
+@dataclass(frozen=True)
+class TablePart:
+    name: str
+    table: pa.Table
+
+    def batches(self, columns: Sequence[str]) -> Iterator[Batch]:
+        table = self.table.select(present(self.table.schema, columns))
+        stored = table.to_batches()
+        if len(stored) > 1 and table.nbytes < len(stored) * BATCH_BYTES // 64:
+            stored = table.combine_chunks().to_batches()  # every batch costs some calls for each column
+        return (Batch(batch, Rows(self.name, first)) for first, batch in bounded(stored))
+
+
+@dataclass(frozen=True)
+class Frame:
+    table: pa.Table
+    request: Request
+
+    def like(self, width: int, encoding: dict[str, Any]) -> Frame:
+        return Frame(self.table, self.request.like(width, encoding))
+
+    def encode(self) -> tuple[Schema, Block]:
+        contents = Contents(NAME, self.table.schema, [TablePart(NAME, self.table)])
+        conversion = Conversion.choose(contents, [], self.request)
+        schema, (loader,) = plan_tables(conversion, [(contents, {})], 1, False, run_here)
+        return schema, concatenate(loader())
+
+    def plan(self, shards: int, shuffle: bool, scatter: Scatter) -> Plan:
+        return deal_block(*self.encode(), shards, shuffle)
