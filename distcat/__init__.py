@@ -1,1 +1,48 @@
 """Certified minimisation of large finite sums."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from distcat.data.dataset import Dataset
+    from distcat.data.read import read
+    from distcat.errors import ClusterError, ConvergenceWarning, InputError
+    from distcat.losses import Loss, huber
+    from distcat.runtime.cluster import Cluster
+    from distcat.solve import fit
+
+# Each name is imported on first use, so that `import distcat` and `distcat --help` stay quick.
+_HOMES = {
+    "Cluster": "runtime.cluster",
+    "ClusterError": "errors",
+    "ConvergenceWarning": "errors",
+    "Dataset": "data.dataset",
+    "InputError": "errors",
+    "Loss": "losses",
+    "fit": "solve",
+    "huber": "losses",
+    "read": "data.read",
+}
+
+__all__ = [
+    "Cluster",
+    "ClusterError",
+    "ConvergenceWarning",
+    "Dataset",
+    "InputError",
+    "Loss",
+    "fit",
+    "huber",
+    "read",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'distcat' has no attribute {name!r}")
+    globals()[name] = found = getattr(import_module(f"distcat.{_HOMES[name]}"), name)
+    return found
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,7 +1,142 @@
-"""The interface that the CPU and CUDA back ends meet."""
+"""The interface that the CPU and CUDA back ends meet.
 
-from typing import Protocol
+Arguments and results are float64 host arrays of the model's size. A *model* has the shape
+(width + 1, outputs), with the intercept in its last row. Results are sums over rows, each row
+times its weight s_i; rows of zero weight are skipped. For row i, z_i is its prediction, offset
+included, u_i the loss's derivative there, and h_i >= 0 its curvature (for the multinomial loss,
+with probabilities m, the trace 1 - |m|^2).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from distcat.arrays import Array
+from distcat.kernels.view import View
+
+
+class Moments(NamedTuple):
+    """Statistics of each column's non-zero entries."""
+
+    weight: float  # of all rows
+    mass: Array  # the weight of the rows in which the column is not zero
+    mean: Array
+    spread: Array  # sum of s_i (x_ij - mean_j)^2; exactly 0 if the entries are all equal
+    previous: Array  # int: the greatest column stored just before this one in any row, or -1
+    has_zero: Array  # bool: a row with weight has a zero there
+
+    def merge(self, other: Moments) -> Moments:
+        """Chan, Golub and LeVeque's pairwise update."""
+        mass = self.mass + other.mass
+        share = np.divide(other.mass, mass, out=np.zeros_like(mass), where=mass > 0)
+        delta = other.mean - self.mean
+        return Moments(
+            self.weight + other.weight,
+            mass,
+            self.mean + delta * share,
+            self.spread + other.spread + delta * delta * share * self.mass,
+            np.maximum(self.previous, other.previous),
+            self.has_zero | other.has_zero,
+        )
+
+
+class Frame(NamedTuple):
+    """Row i as a solver sees it: phi_ij = (x_ij - centre_j) * scale_j, then `intercept`."""
+
+    centre: Array
+    scale: Array
+    intercept: float  # 1 if it is fitted, else 0
+
+
+class Sums(NamedTuple):
+    loss: float
+    gradient: Array  # shaped like the model
+    curvature: float  # sum of s_i h_i
+
+
+class GramPlan(NamedTuple):
+    """Which part of sum_i s_i h_i phi_i phi_i' to compute.
+
+    No row has two of the columns in `range(*tail)`, so their block is diagonal. The other columns,
+    in order and followed by the intercept, are the head.
+    """
+
+    shift: Array  # replaces the frame's centre; for sparse rows, 0 unless every row has the column
+    tail: tuple[int, int]
+    share: float  # below 1, estimate from about this share of the rows, drawn by s_i h_i |phi_i|^2
+    seed: int
+    by_class: bool  # multinomial: one matrix for each pair of classes c <= k, with h = m_c (1[c=k] - m_k)
+
+
+class Gram(NamedTuple):
+    head: Array  # (pairs, head, head), symmetric; pairs in the order of `numpy.triu_indices`, or just one
+    cross: Array  # (tail, head)
+    tail: Array  # (tail,)
+
+
+class Epoch(NamedTuple):
+    """Stochastic proximal steps from the snapshot, on the shard's mean loss corrected to `gradient`.
+
+    The subproblem adds sum_j l1_j |x_j| + l2_j x_j^2 / 2 + kappa |x - centre|^2 / 2. All arrays
+    are shaped like the model, in the frame's coordinates.
+    """
+
+    start: Array  # the snapshot
+    gradient: Array  # of the mean loss over all shards, at the snapshot
+    centre: Array
+    kappa: float
+    l1: Array
+    l2: Array
+    remember: bool  # SAGA: each step replaces its row's u_i. Otherwise SVRG
+    by_curvature: bool  # draw rows by s_i L_i, with L_i = (h_i + mean h) |phi_i|^2. Otherwise uniformly
+    step: float | None  # None: CURVATURE_STEP over the mean of L_i; only with `by_curvature`
+    passes: float  # steps, as a multiple of the shard's rows
+    seed: int
+
+
+CURVATURE_STEP = 0.7
+
+
+class Rows(Protocol):
+    """One fit's view of a shard. It keeps u_i and h_i at one model, the snapshot."""
+
+    swept: int  # rows visited by kernels so far, counting each visit
+
+    def evaluate(self, model: Array, keep: bool) -> Sums:
+        """The loss and its gradient. If `keep`, the model becomes the snapshot."""
+
+    def largest_row(self) -> tuple[float, float]:
+        """max s_i |phi_i|^2 and max s_i h_i |phi_i|^2."""
+
+    def diagonal(self, shift: Array) -> Array:
+        """Shape (2, width): the sums of s_i h_i t_ij and s_i h_i t_ij^2, for t = x - shift as in `GramPlan`."""
+
+    def gram(self, plan: GramPlan) -> Gram: ...
+
+    def mixed_dual(self, keep: float, added: Array) -> tuple[float, Array]:
+        """Multinomial: for m' = keep m + added, the entropy of m' and the gradient that m' gives."""
+
+    def difference(self, model: Array, batch: Array, remember: bool) -> Array:
+        """The gradient at `model` less that at the snapshot, over distinct rows numbered within the shard.
+
+        If `remember`, those rows' u_i move to `model`.
+        """
+
+    def epoch(self, epoch: Epoch) -> Array:
+        """The last iterate."""
 
 
 class Backend(Protocol):
     """One shard's arrays and the kernels over them."""
+
+    sequential: bool  # its `Rows` are `CpuRows`, on which inherently serial methods can run
+
+    def moments(self, view: View) -> Moments: ...
+
+    def scores(self, model: Array) -> Iterator[Array]:
+        """Each block's predictions, of shape (rows, outputs), offsets included."""
+
+    def open(self, view: View, frame: Frame) -> Rows: ...

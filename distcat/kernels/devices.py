@@ -9,4 +9,6 @@ from distcat.kernels.backend import Backend
 
 
 def open_backend(device: str, blocks: Sequence[Block], width: int, threads: int) -> Backend:
-    return object()
+    from distcat.kernels.cpu.backend import CpuBackend
+
+    return CpuBackend(blocks, width, threads)

@@ -1,0 +1,160 @@
+"""Proximal SVRG (Xiao and Zhang 2014) and SAGA (Defazio, Bach and Lacoste-Julien 2014), on shards."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from distcat.arrays import Array
+from distcat.errors import InputError
+from distcat.inner.subproblem import Subproblem, linear_elastic_net
+from distcat.kernels.backend import Epoch
+from distcat.linear.part import LinearPart
+from distcat.problem import Evaluation, Part, Problem
+from distcat.prox import ElasticNet
+
+
+@dataclass(frozen=True)
+class SVRG:
+    """Proximal SVRG: x <- prox(x - step (grad f_i(x) - grad f_i(snapshot) + grad f(snapshot))).
+
+    Parameters
+    ----------
+    mode : {"local", "synchronous"}
+        Local: each shard runs an epoch, corrected by the full gradient, and the results are
+        averaged (inexact DANE; Reddi et al. 2016). Synchronous: each step is a round, in which
+        every shard sends the gradient of a mini-batch.
+    step_size : float, optional
+        Default: from the smoothness of the rows.
+    sampler : {"curvature", "uniform"}
+        How local epochs draw rows. Mini-batches are uniform, without replacement.
+    passes : float
+        The length of an epoch, as a multiple of the rows.
+    batch : int, optional
+        Rows from each shard in a synchronous step. Default: the square root of a shard's rows.
+    """
+
+    mode: str = "local"
+    step_size: float | None = None
+    sampler: str = "curvature"
+    passes: float = 1.0
+    batch: int | None = None
+
+    remember = False
+
+    def __post_init__(self) -> None:
+        if self.mode not in ("local", "synchronous"):
+            raise InputError(f'mode must be "local" or "synchronous", not {self.mode!r}.')
+        if self.sampler not in ("curvature", "uniform"):
+            raise InputError(f'sampler must be "curvature" or "uniform", not {self.sampler!r}.')
+        for name in ("step_size", "passes", "batch"):
+            if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
+                raise InputError(f"{name} must be positive and finite, not {value}.")
+
+    def kappa(self, problem: Problem, at: Evaluation) -> float:
+        """About 1 / (step x steps), at which one epoch solves the subproblem to a constant factor."""
+        if self.mode == "synchronous":
+            return 1 / (3 * self._synchronous_step(problem, at) * self._synchronous_steps(problem))
+        steps = self.passes * problem.rows / problem.shards.count
+        if self.step_size is not None:
+            return 1 / (3 * self.step_size * steps)
+        if self.sampler == "uniform":
+            return problem.row_smoothness(at) / steps
+        return KAPPA * problem.mean_smoothness(at) / steps
+
+    def step(self, subproblem: Subproblem, at: Evaluation) -> Array:
+        return (
+            self._synchronous(subproblem, at) if self.mode == "synchronous" else self._local(subproblem, at)
+        )
+
+    def _local(self, subproblem: Subproblem, at: Evaluation) -> Array:
+        problem, _ = linear_elastic_net(subproblem.problem, f"A local epoch of {type(self).__name__}")
+        step = self.step_size
+        if step is None and self.sampler == "uniform":
+            step = 1 / (3 * problem.row_smoothness(at))
+        centre = None if subproblem.centre is at.x else subproblem.centre
+        epoch = partial(self._epoch, at.x, at.gradient, centre, subproblem.kappa, step, subproblem.seed())
+        return problem.gather(epoch)[0]
+
+    def _epoch(
+        self,
+        x: Array,
+        gradient: Array,
+        centre: Array | None,
+        kappa: float,
+        step: float | None,
+        seed: list[int],
+        part: LinearPart,
+    ) -> tuple[Array]:
+        if part.share == 0:
+            return (np.zeros_like(x),)
+        assert isinstance(part.penalty, ElasticNet)
+        part.snapshot(x)
+        if self.remember:
+            part.leave_snapshot()
+        epoch = Epoch(
+            start=x.reshape(part.shape),
+            gradient=gradient.reshape(part.shape),
+            centre=(x if centre is None else centre).reshape(part.shape),
+            kappa=kappa,
+            l1=part.penalty.l1.reshape(part.shape),
+            l2=part.penalty.l2.reshape(part.shape),
+            remember=self.remember,
+            by_curvature=self.sampler == "curvature",
+            step=step,
+            passes=self.passes,
+            seed=int(np.random.default_rng([*seed, part.index]).integers(2**62)),
+        )
+        return (part.share * part.kernels.epoch(epoch).ravel(),)
+
+    def _synchronous(self, subproblem: Subproblem, at: Evaluation) -> Array:
+        problem = subproblem.problem
+        step = self._synchronous_step(problem, at)
+        x, table_mean = at.x, at.gradient
+        for t in range(self._synchronous_steps(problem)):
+            draw = partial(self._mini_batch, at.x, x, self._batch(problem), subproblem.seed(), t)
+            estimate, change = problem.gather(draw)
+            x = subproblem.prox(x - step * (estimate + table_mean), step)
+            if self.remember:
+                table_mean = table_mean + change
+        return x
+
+    def _mini_batch(
+        self, snapshot: Array, x: Array, size: int, seed: list[int], t: int, part: Part
+    ) -> tuple[Array, Array | float]:
+        if t == 0 or part.memory.get("epoch") != seed:  # or the shard has moved, and lost its table
+            part.snapshot(snapshot)
+            part.memory["epoch"] = seed
+        size = min(size, part.rows)
+        batch = np.random.default_rng([*seed, part.index, t]).choice(part.rows, size, replace=False)
+        change = part.difference(x, batch, self.remember)
+        return change * (part.rows / size), change if self.remember else 0.0
+
+    def _batch(self, problem: Problem) -> int:
+        return int(self.batch or math.ceil(math.sqrt(problem.rows / problem.shards.count)))
+
+    def _synchronous_steps(self, problem: Problem) -> int:
+        return math.ceil(self.passes * problem.rows / (self._batch(problem) * problem.shards.count))
+
+    def _synchronous_step(self, problem: Problem, at: Evaluation) -> float:
+        if self.step_size is not None:
+            return self.step_size
+        batch = min(self._batch(problem) * problem.shards.count, problem.rows)
+        return 1 / (3 * problem.row_smoothness(at) / batch + problem.mean_smoothness(at))
+
+
+@dataclass(frozen=True)
+class SAGA(SVRG):
+    """Proximal SAGA: SVRG in which each step also updates its row's entry of the snapshot.
+
+    The table holds one derivative for each row and output. It starts each epoch at the snapshot,
+    which the last evaluation gave for nothing. The parameters are those of `SVRG`.
+    """
+
+    remember = True
+
+
+KAPPA = 0.3

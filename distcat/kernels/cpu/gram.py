@@ -1,0 +1,72 @@
+"""Weighted sums of outer products of rows."""
+
+from __future__ import annotations
+
+import numpy as np
+from numba import uint64
+
+from distcat.arrays import Array
+from distcat.kernels.cpu.primitives import Matrix, entry, kernel, span
+
+_CHUNK = 1 << 19  # entries gathered for one BLAS call
+
+
+@kernel
+def sparse_gram(
+    X: Matrix,
+    rows: Array,
+    h: Array,
+    shift: Array,
+    tail: tuple[int, int],
+    head: Array,
+    cross: Array,
+    own: Array,
+) -> None:
+    """Add to the lower triangle of `head`, to `cross`, and to the tail's `own` diagonal. Not scaled."""
+    size = uint64(len(head))
+    low, high = uint64(tail[0]), uint64(tail[1])
+    slots, values = np.empty(size, np.uint64), np.empty(size)
+    for r in range(len(rows)):
+        i = rows[r]
+        first, last = span(X, i)
+        count, lone, lone_value = uint64(0), uint64(0), 0.0
+        for p in range(first, last):
+            j, x = entry(X, i, p)
+            if low <= j < high:
+                lone, lone_value = j - low, x - shift[j]
+            else:
+                slots[count], values[count] = j if j < low else j - (high - low), x - shift[j]
+                count += uint64(1)
+        slots[count], values[count] = size - uint64(1), 1.0
+        count += uint64(1)
+        for a in range(count):
+            line, factor = slots[a], h[r] * values[a]
+            for b in range(a + uint64(1)):
+                head[line, slots[b]] += factor * values[b]
+        if lone_value != 0:
+            own[lone] += h[r] * lone_value * lone_value
+            for b in range(count):
+                cross[lone, slots[b]] += h[r] * lone_value * values[b]
+
+
+@kernel
+def _gather(X: Array, rows: Array, root: Array, shift: Array, out: Array) -> None:
+    width = X.shape[1]
+    for r in range(len(rows)):
+        row, line = X[rows[r]], out[r]
+        for j in range(width):
+            line[j] = (row[j] - shift[j]) * root[r]
+        line[width] = root[r]
+
+
+def dense_gram(X: Array, rows: Array, h: Array, shift: Array, head: Array) -> None:
+    """Add to `head`, for h of one sign. Not scaled."""
+    length = max(256, _CHUNK // len(head))
+    buffer = np.empty((min(length, len(rows)), len(head)))
+    combine = np.subtract if h.sum() < 0 else np.add
+    root = np.sqrt(np.abs(h))
+    for start in range(0, len(rows), length):
+        chosen = rows[start : start + length]
+        chunk = buffer[: len(chosen)]
+        _gather(X, chosen, root[start : start + length], shift, chunk)
+        combine(head, chunk.T @ chunk, out=head)

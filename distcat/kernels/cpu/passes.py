@@ -1,0 +1,179 @@
+"""Kernels that sweep a range of rows. Each adds to, or fills, its last arguments."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numba import uint64
+
+from distcat.arrays import Array
+from distcat.kernels.cpu.primitives import (
+    Matrix,
+    add_row,
+    at,
+    differentiate,
+    entry,
+    kernel,
+    outputs,
+    predict,
+    span,
+)
+
+Labelled = tuple[Array, Array, Array]  # targets, weights, offsets
+
+
+@kernel
+def evaluate(
+    X: Matrix,
+    labelled: Labelled,
+    loss: tuple[int, float],
+    classes: int | None,
+    model: Array,
+    start: int,
+    stop: int,
+    u: Array,
+    h: Array,
+    gradient: Array,
+) -> tuple[float, float]:
+    """Loss, gradient and curvature in one pass. u and h are empty if they are not wanted."""
+    y, weight, offset = labelled
+    K = outputs(classes)
+    z = np.empty(K)
+    loss_sum = lost = curvature_sum = 0.0
+    for run in range(start, stop, 512):  # two levels of sums keep rounding far below any tolerance
+        lost = 0.0
+        for i in range(run, min(run + 512, stop)):
+            s = at(weight, i, 1.0)
+            if s == 0:
+                continue
+            predict(X, i, model, at(offset, i, 0.0), classes, z)
+            value, curvature = differentiate(loss, z, y[i], classes)
+            add_row(X, i, s, z, classes, gradient)
+            lost += s * value
+            curvature_sum += s * curvature
+            if len(h):
+                h[i] = s * curvature
+                for k in range(K):
+                    u[uint64(i) * K + k] = z[k]
+        loss_sum += lost
+    return loss_sum, curvature_sum
+
+
+@kernel
+def scores(
+    X: Matrix, offset: Array, classes: int | None, model: Array, start: int, stop: int, z: Array
+) -> None:
+    for i in range(start, stop):
+        predict(X, i, model, at(offset, i, 0.0), classes, z[i])
+
+
+@kernel
+def difference(
+    X: Matrix,
+    labelled: Labelled,
+    loss: tuple[int, float],
+    classes: int | None,
+    model: Array,
+    batch: Array,
+    remember: bool,
+    u: Array,
+    out: Array,
+) -> None:
+    y, weight, offset = labelled
+    K = outputs(classes)
+    z = np.empty(K)
+    for i in batch:
+        s = at(weight, i, 1.0)
+        if s == 0:
+            continue
+        predict(X, i, model, at(offset, i, 0.0), classes, z)
+        differentiate(loss, z, y[i], classes)
+        for k in range(K):
+            new = z[k]
+            z[k] -= u[uint64(i) * K + k]
+            if remember:
+                u[uint64(i) * K + k] = new
+        add_row(X, i, s, z, classes, out)
+
+
+@kernel
+def mixed_dual(
+    X: Matrix, labelled: Labelled, u: Array, keep: float, added: Array, start: int, stop: int, gradient: Array
+) -> float:
+    y, weight, _ = labelled
+    K = len(added)
+    mixed = np.empty(K)
+    entropy = 0.0
+    for i in range(start, stop):
+        s = at(weight, i, 1.0)
+        if s == 0:
+            continue
+        for k in range(K):
+            m = keep * (u[i * K + k] + (k == y[i])) + added[k]
+            if m > 0:
+                entropy -= s * m * math.log(m)
+            mixed[k] = m - (k == y[i])
+        add_row(X, i, s, mixed, K, gradient)
+    return entropy
+
+
+@kernel
+def moments(X: Matrix, weight: Array, shift: Array, start: int, stop: int, sums: Array) -> tuple[float, int]:
+    """Over non-zeros, the sums of 1, s, s t and s t^2 for t = x - shift. Returns the weight and rows seen."""
+    count, mass, linear, square = sums[0], sums[1], sums[2], sums[3]
+    total, rows = 0.0, 0
+    for i in range(start, stop):
+        s = at(weight, i, 1.0)
+        if s == 0:
+            continue
+        total += s
+        rows += 1
+        first, last = span(X, i)
+        for p in range(first, last):
+            j, x = entry(X, i, p)
+            present = 1.0 if x != 0 else 0.0
+            t = (x - shift[j]) * present
+            count[j] += present
+            mass[j] += s * present
+            linear[j] += s * t
+            square[j] += s * t * t
+    return total, rows
+
+
+@kernel
+def neighbours(X: Matrix, start: int, stop: int, previous: Array) -> None:
+    for i in range(start, stop):
+        first, last = span(X, i)
+        before = -1
+        for p in range(first, last):
+            j, _ = entry(X, i, p)
+            previous[j] = max(previous[j], before)
+            before = np.int64(j)
+
+
+@kernel
+def row_norms(
+    X: Matrix, centre: Array, scale: Array, absent: Array, start: int, stop: int, out: Array
+) -> None:
+    """|phi_i|^2, less the sum of `absent`: what each column adds to a row that lacks it."""
+    for i in range(start, stop):
+        first, last = span(X, i)
+        total = 0.0
+        for p in range(first, last):
+            j, x = entry(X, i, p)
+            total += ((x - centre[j]) * scale[j]) ** 2 - absent[j]
+        out[i] = total
+
+
+@kernel
+def diagonal(X: Matrix, h: Array, shift: Array, start: int, stop: int, sums: Array) -> None:
+    linear, square = sums[0], sums[1]
+    for i in range(start, stop):
+        curvature = h[i]
+        first, last = span(X, i)
+        for p in range(first, last):
+            j, x = entry(X, i, p)
+            t = x - shift[j]
+            linear[j] += curvature * t
+            square[j] += curvature * t * t

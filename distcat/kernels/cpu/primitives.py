@@ -1,0 +1,191 @@
+"""What every kernel is written in: one row of a dense or sparse matrix, and one row's loss.
+
+A matrix is a 2-D array, or the tuple (values, indices, indptr). Models are flat, with column j's
+`outputs` coefficients side by side and the intercepts last. `classes` is None for a scalar loss,
+so that the compiler drops the loops over classes.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types, uint64
+from numba.extending import intrinsic, overload
+
+from distcat.arrays import Array
+from distcat.errors import InputError
+from distcat.losses import LOSSES, Formula
+
+Matrix = Any
+
+# Sums may be reordered, so that they vectorise; infinities and NaN keep their meaning.
+_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+kernel = numba.njit(nogil=True, cache=True, **_OPTIONS)
+inline = numba.njit(forceinline=True, **_OPTIONS)
+
+_TRIPLE = types.UniTuple(types.float64, 3)
+
+
+@lru_cache(maxsize=64)
+def compile_formula(formula: Formula) -> Any:
+    """Kernels call a loss through its address, so one cached kernel serves every loss."""
+    built_in = any(formula is loss.formula for loss in LOSSES.values())
+    signature = _TRIPLE(types.float64, types.float64, types.float64)
+    try:
+        return numba.cfunc(signature, cache=built_in, error_model="numpy")(
+            getattr(formula, "py_func", formula)
+        )
+    except (numba.core.errors.NumbaError, TypeError) as error:
+        raise InputError(
+            "Numba cannot compile the loss's formula. It must take (z, y, a), use only arithmetic and "
+            "`math`, and return three numbers: the value and two derivatives."
+        ) from error
+
+
+@intrinsic
+def call_formula(context: Any, address: Any, z: Any, y: Any, a: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        function = ir.FunctionType(context.get_value_type(_TRIPLE), [ir.DoubleType()] * 3)
+        return builder.call(builder.inttoptr(args[0], function.as_pointer()), args[1:])
+
+    return _TRIPLE(types.int64, types.float64, types.float64, types.float64), generate
+
+
+@intrinsic
+def prefetch(context: Any, array: Any, index: Any) -> Any:
+    """Ask for the cache line of `array.flat[index]`. An index out of range is harmless."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        function = numba.core.cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(ir.VoidType(), [byte, word, word, word]), "llvm.prefetch.p0"
+        )
+        builder.call(
+            function, [builder.bitcast(builder.gep(data, [args[1]]), byte), word(0), word(3), word(1)]
+        )
+
+    return types.void(array, types.int64), generate
+
+
+def span(X: Matrix, i: int) -> tuple[int, int]:
+    """The range of p for which `entry(X, i, p)` is in row i. Compiled code only."""
+    raise TypeError
+
+
+def entry(X: Matrix, i: int, p: int) -> tuple[int, float]:
+    """A column and its value. Compiled code only."""
+    raise TypeError
+
+
+def fetch_row(X: Matrix, i: int) -> None:
+    """Start loading row i. Compiled code only."""
+    raise TypeError
+
+
+# Unsigned indices spare each access the test for a negative index.
+@overload(span, jit_options={"forceinline": True})
+def _span(X, i):  # type: ignore[no-untyped-def]
+    if isinstance(X, types.Array):
+        return lambda X, i: (uint64(0), uint64(X.shape[1]))
+    return lambda X, i: (uint64(X[2][uint64(i)]), uint64(X[2][uint64(i + 1)]))
+
+
+@overload(entry, jit_options={"forceinline": True})
+def _entry(X, i, p):  # type: ignore[no-untyped-def]
+    if isinstance(X, types.Array):
+        return lambda X, i, p: (p, np.float64(X[uint64(i), p]))
+    return lambda X, i, p: (uint64(X[1][p]), np.float64(X[0][p]))
+
+
+@overload(fetch_row, jit_options={"forceinline": True})
+def _fetch_row(X, i):  # type: ignore[no-untyped-def]
+    def dense(X, i):  # type: ignore[no-untyped-def]
+        for p in range(0, min(X.shape[1], 64), 8):
+            prefetch(X, i * X.shape[1] + p)
+
+    def sparse(X, i):  # type: ignore[no-untyped-def]
+        for p in range(X[2][i], min(X[2][i + 1], X[2][i] + 64), 8):
+            prefetch(X[0], p)
+            prefetch(X[1], p)
+
+    return dense if isinstance(X, types.Array) else sparse
+
+
+@inline
+def outputs(classes: int | None) -> int:
+    return uint64(1) if classes is None else uint64(classes)
+
+
+@inline
+def at(vector: Array, i: int, default: float) -> float:
+    """An entry of weights or offsets, which are empty when absent."""
+    return vector[uint64(i)] if len(vector) else default
+
+
+@inline
+def predict(X: Matrix, i: int, model: Array, offset: float, classes: int | None, z: Array) -> None:
+    """Write row i's predictions to z."""
+    first, last = span(X, i)
+    if classes is None:
+        total = 0.0
+        for p in range(first, last):
+            j, x = entry(X, i, p)
+            total += x * model[j]
+        z[0] = total + model[len(model) - 1] + offset
+    else:
+        K = uint64(classes)
+        for k in range(K):
+            z[k] = model[uint64(len(model)) - K + k] + offset
+        for p in range(first, last):
+            j, x = entry(X, i, p)
+            for k in range(K):
+                z[k] += x * model[j * K + k]
+
+
+@inline
+def add_row(X: Matrix, i: int, factor: float, u: Array, classes: int | None, out: Array) -> None:
+    """out += factor * outer((row i, 1), u)."""
+    first, last = span(X, i)
+    if classes is None:
+        factor *= u[0]
+        for p in range(first, last):
+            j, x = entry(X, i, p)
+            out[j] += factor * x
+        out[len(out) - 1] += factor
+    else:
+        K = uint64(classes)
+        for p in range(first, last):
+            j, x = entry(X, i, p)
+            for k in range(K):
+                out[j * K + k] += factor * x * u[k]
+        for k in range(K):
+            out[uint64(len(out)) - K + k] += factor * u[k]
+
+
+@inline
+def differentiate(loss: tuple[int, float], z: Array, y: float, classes: int | None) -> tuple[float, float]:
+    """Replace predictions z by the loss's derivatives, and return its value and curvature."""
+    if classes is None:
+        value, z[0], curvature = call_formula(loss[0], z[0], y, loss[1])
+        return value, max(curvature, 0.0)
+    label, top = int(y), 0
+    for k in range(classes):
+        if z[k] > z[top]:
+            top = k
+    peak, margin, rest = z[top], z[top] - z[label], 0.0
+    for k in range(classes):
+        z[k] = 0.0 if k == top else math.exp(z[k] - peak)
+        rest += z[k]
+    z[top] = 1.0
+    curvature = 0.0
+    for k in range(classes):
+        z[k] /= 1 + rest
+        curvature += z[k] * (1 - z[k])
+    z[label] = -rest / (1 + rest) if label == top else z[label] - 1
+    return math.log1p(rest) + margin, curvature

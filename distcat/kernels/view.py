@@ -1,0 +1,63 @@
+"""How one fit sees a shard's rows: its loss, its classes and its fold."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from distcat.arrays import Array
+from distcat.data.block import Block
+from distcat.losses import Loss
+
+
+class Fold(NamedTuple):
+    """One of `folds` parts of the rows. It depends on a row's position, never on its shard."""
+
+    number: int
+    folds: int
+    seed: int = 0
+
+    def holds(self, position: Array) -> Array:
+        """Which rows are in the fold. Each run of `folds` rows gives one row to every fold."""
+        run, place = np.divmod(position.astype(np.uint64), np.uint64(self.folds))
+        mixed = (run + np.uint64(self.seed * 0x632BE59BD9B4E019 % 2**64)) * np.uint64(0x9E3779B97F4A7C15)
+        mixed = (mixed ^ (mixed >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
+        return (place + (mixed >> np.uint64(32))) % np.uint64(self.folds) == self.number
+
+
+@dataclass(frozen=True)
+class View:
+    loss: Loss
+    classes: Array | None = None  # the sorted targets, as blocks hold them, if the loss classifies
+    class_weight: Array | None = None  # one for each class
+    held_out: Fold | None = None  # its rows get no weight
+
+    @property
+    def outputs(self) -> int:
+        """Predictions a row."""
+        return len(self.classes) if self.loss.multiclass and self.classes is not None else 1
+
+    def targets(self, block: Block) -> Array:
+        """Targets as the loss takes them: numbers, -1 and +1, or class indices; all float64."""
+        assert block.target is not None
+        if self.classes is None:
+            return block.target
+        if self.loss.binary:
+            return (block.target == self.classes[1]) * 2.0 - 1.0
+        return self._class_index(block).astype(np.float64)
+
+    def weights(self, block: Block) -> Array | None:
+        """None if all are 1."""
+        weight = block.weight
+        if self.held_out is not None:
+            weight = ~self.held_out.holds(block.position) * (1.0 if weight is None else weight)
+        if self.class_weight is not None:
+            weight = self.class_weight[self._class_index(block)] * (1.0 if weight is None else weight)
+        return weight
+
+    def _class_index(self, block: Block) -> Array:
+        # A target outside the classes has no weight, so any index will do for it.
+        assert self.classes is not None and block.target is not None
+        return np.searchsorted(self.classes, block.target).clip(max=len(self.classes) - 1)

@@ -1,0 +1,1 @@
+"""Metrics: approximations of the Hessian that the driver can solve with."""

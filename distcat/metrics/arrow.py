@@ -1,0 +1,46 @@
+"""A symmetric matrix that is dense in its head and diagonal in its tail."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from distcat.arrays import Array
+
+
+class Arrow:
+    """[[head, cross'], [cross, diag(tail)]], positive semidefinite. Vectors hold the head first."""
+
+    def __init__(self, head: Array, cross: Array, tail: Array) -> None:
+        self.head, self.cross, self.tail = head, cross, tail
+        self.split = len(head)
+
+    def times(self, v: Array) -> Array:
+        top, bottom = v[: self.split], v[self.split :]
+        return np.concatenate([self.head @ top + bottom @ self.cross, self.cross @ top + self.tail * bottom])
+
+    def restricted(self, keep: Array) -> Arrow:
+        """The rows and columns where `keep` is true."""
+        top, bottom = np.flatnonzero(keep[: self.split]), np.flatnonzero(keep[self.split :])
+        return Arrow(self.head[top][:, top], self.cross[bottom][:, top], self.tail[bottom])
+
+    def solve(self, v: Array) -> Array:
+        """Apply the inverse to the columns of v."""
+        top, bottom = v[: self.split], v[self.split :] / self.tail[:, None]
+        if self.split:
+            top = lapack.dpotrs(self._factor, top - self.cross.T @ bottom, lower=True)[0]
+        return np.concatenate([top, bottom - self.cross @ top / self.tail[:, None]])
+
+    @cached_property
+    def _factor(self) -> Array:
+        """Cholesky's, of the tail's Schur complement. Collinear columns get the least ridge that works."""
+        scaled = self.cross / np.sqrt(self.tail)[:, None]
+        for ridge in 10.0 ** np.arange(-12, 5, 2):
+            schur = self.head - scaled.T @ scaled if len(scaled) else self.head.copy()
+            schur.flat[:: self.split + 1] += ridge * self.head.diagonal()
+            factor, failed = lapack.dpotrf(schur.T, lower=True, clean=False, overwrite_a=True)
+            if not failed:
+                return factor
+        return np.diag(np.sqrt(self.head.diagonal()))

@@ -1,0 +1,61 @@
+"""R-WAPG momentum (Li and Wang 2025).
+
+Any sequence alpha_0 in (q, 1], alpha_k in (q, 1) is a valid schedule, where q is the inverse
+condition number. It fixes the relaxation rho_k through
+
+    alpha_{k+1}^2 = (1 - alpha_{k+1}) rho_k alpha_k^2 + q alpha_{k+1}.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+from distcat.errors import InputError
+
+
+class Schedule(Protocol):
+    """A momentum schedule: the alphas. Steps count from 0, and again from 0 after a restart."""
+
+    def first(self, q: float) -> float:
+        """alpha_0, in (q, 1]."""
+
+    def next(self, k: int, alpha: float, q: float) -> float:
+        """alpha_{k+1}, in (q, 1), from alpha = alpha_k."""
+
+
+def next_alpha(c: float, q: float) -> float:
+    """The positive root of a^2 = (1 - a) c + q a, without cancellation."""
+    b = c - q
+    root = math.sqrt(b * b + 4 * c)
+    return 2 * c / (b + root) if b > 0 else (root - b) / 2
+
+
+def theta(alpha: float, following: float, q: float) -> float:
+    """The coefficient in y_{k+1} = x_{k+1} + theta (x_{k+1} - x_k)."""
+    if not (q <= following < 1 and 0 < alpha <= 1):
+        raise InputError(
+            f"A schedule's alphas must lie in (q, 1) with q = {q:g}, but {following:g} followed {alpha:g}."
+        )
+    return (following - q) * (1 - alpha) / ((1 - q) * alpha)
+
+
+@dataclass(frozen=True)
+class Relaxed:
+    """The schedule given by alpha_0 and rho, a number or a function of k.
+
+    With rho = 1 it is Nesterov's, and FISTA's if also q = 0. `alpha=None` starts at sqrt(q),
+    where rho = 1 keeps it, or at 1 if q = 0.
+    """
+
+    alpha: float | None = 1.0
+    rho: float | Callable[[int], float] = 1.0
+
+    def first(self, q: float) -> float:
+        return (math.sqrt(q) or 1.0) if self.alpha is None else self.alpha
+
+    def next(self, k: int, alpha: float, q: float) -> float:
+        rho = self.rho(k) if callable(self.rho) else self.rho
+        return next_alpha(rho * alpha * alpha, q)

@@ -1,0 +1,92 @@
+"""Penalties, as a solver sees them: functions of the flat parameter vector."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from distcat.arrays import Array
+
+
+class FlatPenalty(Protocol):
+    """The term g of F = f + g."""
+
+    @property
+    def convex(self) -> bool: ...
+
+    @property
+    def mu(self) -> float:
+        """Its strong convexity, over the coordinates that it penalises."""
+
+    @property
+    def free(self) -> Array:
+        """The indices that it does not depend on."""
+
+    def value(self, x: Array) -> float: ...
+
+    def prox(self, x: Array, step: float) -> Array:
+        """argmin_z g(z) + |z - x|^2 / (2 step)."""
+
+    def conjugate(self, v: Array) -> tuple[float, float] | None:
+        """The largest s <= 1 at which g*(s v) is finite, and that value; None if unknown.
+
+        The free entries of `v` count as zero.
+        """
+
+
+def soft(x: Array, threshold: Array | float) -> Array:
+    return x - np.clip(x, -threshold, threshold)
+
+
+@dataclass(frozen=True)
+class ElasticNet:
+    """sum_j l1_j |x_j| + l2_j x_j^2 / 2. Sparse steps and metrics support this penalty alone."""
+
+    l1: Array
+    l2: Array
+    convex = True
+
+    @cached_property
+    def smooth(self) -> bool:
+        return not self.l1.any()
+
+    @cached_property
+    def free(self) -> Array:
+        return np.flatnonzero((self.l1 == 0) & (self.l2 == 0))
+
+    @cached_property
+    def mu(self) -> float:
+        penalised = np.delete(self.l2, self.free)
+        return float(penalised.min()) if len(penalised) else 0.0
+
+    @cached_property
+    def _inverse_l2(self) -> Array:
+        return np.divide(1, self.l2, out=np.zeros_like(self.l2), where=self.l2 > 0)
+
+    @cached_property
+    def _inverse_bound(self) -> Array:
+        """1 / l1 where the conjugate is a constraint, and 0 elsewhere."""
+        return np.divide(1, self.l1, out=np.zeros_like(self.l1), where=(self.l1 > 0) & (self.l2 == 0))
+
+    def value(self, x: Array) -> float:
+        return float((self.l2 * x) @ x / 2 + (0 if self.smooth else self.l1 @ np.abs(x)))
+
+    def prox(self, x: Array, step: float) -> Array:
+        return (x if self.smooth else soft(x, step * self.l1)) / (1 + step * self.l2)
+
+    def conjugate(self, v: Array) -> tuple[float, float]:
+        scale = 1.0
+        if not self.smooth:
+            scale = 1 / max(1.0, float(np.abs(v * self._inverse_bound).max()))
+            v = soft(scale * v, self.l1)
+        return scale, float((self._inverse_l2 * v) @ v / 2)
+
+    def subgradient(self, x: Array, gradient: Array) -> Array:
+        """The shortest subgradient at x of a function with this penalty and that smooth gradient."""
+        slope = gradient + self.l2 * x
+        if self.smooth:
+            return slope
+        return np.where(x == 0, soft(slope, self.l1), slope + self.l1 * np.sign(x))
