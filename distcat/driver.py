@@ -40,18 +40,20 @@ def run(
     meter: Meter,
     max_iter: int,
     observers: Sequence[Observer] = (),
+    best: Evaluation | None = None,
+    first: int = 0,
 ) -> Outcome:
-    """Iterate from `state`, which is iteration 0."""
+    """Iterate from `state`, which is iteration `first`. `best` is the best point before it."""
     history: list[Record] = []
-    best, last, status = state.point, None, None
-    least, progressed = math.inf, 0  # the criterion's least measure, and the last iteration that gained
+    best, last, status = best or state.point, None, None
+    least, progressed = math.inf, first  # the criterion's least measure, and the last iteration that gained
 
     def record(iteration: int, point: Evaluation) -> Record:
         now = meter.read()
         spent = now["seconds"], now["rounds"], problem.passes, now["bytes"]
         return Record(iteration, *spent, point.objective, criterion.gap(point), state.figures)
 
-    for iteration, state in enumerate(itertools.chain([state], solver.steps(problem, state))):  # noqa: B020
+    for iteration, state in enumerate(itertools.chain([state], solver.steps(problem, state)), first):  # noqa: B020
         point, noise = state.point, ROUNDING * abs(best.objective)
         if point is not last and point.objective < math.inf:
             measure, last = criterion.observe(point), point
@@ -68,7 +70,7 @@ def run(
             status = "diverged"
         elif iteration >= max_iter:
             status = "max_iter"
-        elif iteration - progressed > 30 + progressed:
+        elif iteration - progressed > 30 + progressed - first:
             status = "stalled"
         else:
             status = next(filter(None, verdicts), None)

@@ -80,6 +80,14 @@ class Problem:
         """Indices that affect f and have no penalty."""
         return self.penalty.free
 
+    def model(self, x: Array) -> Array:
+        """x in the user's own units."""
+        return x
+
+    def point(self, model: Array) -> Array:
+        """The inverse of `model`."""
+        return model
+
     def row_smoothness(self, at: Evaluation) -> float:
         """The greatest smoothness of a row's term f_i, near `at` if there is no global bound."""
         raise NotImplementedError

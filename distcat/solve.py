@@ -14,9 +14,11 @@ from threadpoolctl import ThreadpoolController
 
 from distcat import auto, driver
 from distcat.arrays import Array
+from distcat.checkpoint import Checkpoints
 from distcat.criteria import choose_criterion
 from distcat.errors import ConvergenceWarning, InputError
 from distcat.history import Meter, Record
+from distcat.interrupts import stop_on_signals
 from distcat.linear.part import LinearPart
 from distcat.linear.problem import LinearProblem
 from distcat.losses import Loss, as_loss
@@ -47,6 +49,7 @@ def fit(
     warm_start: Model | None = None,
     time_limit: float | None = None,
     callback: Callable[[Record], Any] | None = None,
+    checkpoint: Any = None,
     centre: Any = True,
     scale: Any = True,
 ) -> Result:
@@ -80,6 +83,8 @@ def fit(
         Seconds, checked after each iteration.
     callback : callable, optional
         Called with each iteration's record. Returning True ends the fit.
+    checkpoint : path or URI, optional
+        A folder in which to save the fit's state as it runs. If it holds one, the fit resumes there.
     centre, scale : bool or array-like, shape (features,)
         What the solver subtracts from each column, and divides it by. They change the speed and
         never the answer. True chooses them from the data.
@@ -94,7 +99,7 @@ def fit(
     objective = Objective(as_loss(loss), l1, l2, fit_intercept, penalty_factor, standardize, class_weight)
     budget, chosen = Budget(tol, max_iter, time_limit, callback), as_solver(solver)
     with loaded(data) as shards, Fitting(shards, objective, chosen, seed, centre, scale) as fitting:
-        return fitting.solve(budget, warm_start)
+        return fitting.solve(budget, warm_start, checkpoint=checkpoint)
 
 
 @dataclass(frozen=True)
@@ -166,22 +171,37 @@ class Fitting(ExitStack):
         self.problem.penalise(objective.flat_penalty(self.problem.statistics, self.problem.frame))
 
     def solve(
-        self, budget: Budget, warm_start: Model | None = None, observers: Sequence[driver.Observer] = ()
+        self,
+        budget: Budget,
+        warm_start: Model | None = None,
+        observers: Sequence[driver.Observer] = (),
+        checkpoint: Any = None,
     ) -> Result:
         problem = self.problem
         solver = self._solver or auto.choose(problem)
-        if warm_start is not None and self._null is None:
+        store = (
+            None
+            if checkpoint is None
+            else Checkpoints(checkpoint, problem, solver, self.objective.describe())
+        )
+        resumed = None if store is None else store.resume()
+        if (resumed or warm_start is not None) and self._null is None:
             [self._null] = problem.evaluate(problem.start)
-        state = solver.start(problem, problem.start if warm_start is None else self._point(warm_start))
+        start = problem.start if warm_start is None else self._point(warm_start)
+        state, earlier, first = resumed or (solver.start(problem, start), None, 0)
         self._null = self._null or state.point
         if state.point.objective == np.inf:
             raise InputError(
                 "The objective overflows at the start. Rescale the targets, offsets or warm start."
             )
         criterion = choose_criterion(problem, self._null, budget.tol)
-        best, status, history, _ = driver.run(
-            problem, solver, state, criterion, self._meter, budget.max_iter, [budget.observe, *observers]
-        )
+        with stop_on_signals() as interrupted:
+            observers = [interrupted, *([store.observe] if store else []), budget.observe, *observers]
+            best, status, history, state = driver.run(
+                problem, solver, state, criterion, self._meter, budget.max_iter, observers, earlier, first
+            )
+            if store:
+                store.save(driver.Progress(state, best, history))
         if self._is_separable(best):
             status = "separable"
         if status != "converged":
