@@ -87,9 +87,7 @@ class Conversion:
 
     def kept(self, batch: Batch) -> tuple[Batch, Locate]:
         """The rows that will be in a block, so that faults in the vectors of others do not count."""
-        batch = self.layout.filtered(batch)
-        if self.layout.model is None:
-            batch = batch.filter(responses.has_target(batch, self.layout))
+        batch, _ = responses.targeted_rows(self.layout.filtered(batch), self.layout)
         return batch, lambda row: batch.origin(int(row if batch.kept is None else batch.kept[row]))
 
     def survey(self, part: Part, partition: Partition) -> Findings:
