@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -71,7 +72,7 @@ def spellings(batch: Batch, name: str, missing: Sequence[str]) -> Levels:
     encoded = _strings(batch, name).dictionary_encode(null_encoding="encode")
     texts = pc.utf8_trim_whitespace(encoded.dictionary).fill_null("")
     return Levels(
-        pc.if_else(pc.is_in(texts, pa.array(missing, pa.string())), "", texts), encoded.indices.to_numpy()
+        pc.if_else(pc.is_in(texts, _markers(missing, batch)), "", texts), encoded.indices.to_numpy()
     )
 
 
@@ -81,13 +82,15 @@ def canonical(texts: pa.Array, batch: Batch) -> pa.Array:
         texts = pc.if_else(pc.match_substring_regex(pointed, NUMBER), pointed, texts)
     # One gap makes pandas write a column of whole numbers as 12.0.
     texts = pc.replace_substring_regex(texts, r"^(-?\d+)\.0+$", r"\1")
-    return texts if pc.all(pc.string_is_ascii(texts)).as_py() else pc.utf8_normalize(texts, "NFC")
+    if not pc.string_is_ascii(texts).false_count:
+        return texts
+    return pc.utf8_normalize(pc.replace_substring_regex(texts, r"\p{Zs}", " "), "NFC")
 
 
 def parse(texts: pa.Array, batch: Batch, missing: Sequence[str]) -> tuple[Array, Array]:
     """Strings as float64, NaN where they are not numbers; and which of those are words, not gaps."""
     texts = pc.utf8_trim_whitespace(texts)
-    gaps = pc.or_(pc.is_in(texts, pa.array(["", *missing])), texts.is_null())
+    gaps = pc.or_(pc.is_in(texts, _markers(missing, batch)), texts.is_null())
     if gaps.true_count:
         texts = pc.if_else(gaps, None, texts)
     texts = _with_point(texts, batch)
@@ -108,8 +111,7 @@ def numbers_and_words(batch: Batch, name: str, missing: Sequence[str]) -> tuple[
         # Decimals too: Arrow's direct cast does not always give the nearest float.
         return parse(_strings(batch, name), batch, missing)
     values = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-    codes = parse(pa.array(missing, pa.string()), batch, ())[0]  # such as -999
-    if not np.isnan(codes).all():
+    if codes := [float(text) for text in missing if re.match(NUMBER, text)]:  # such as -999
         values = np.where(np.isin(values, codes), np.nan, values)
     return values, np.zeros(len(values), bool)
 
@@ -140,11 +142,16 @@ def not_a_number(cell: Cell, context: str = "", otherwise: str = "") -> InputErr
         remedy = "Remove the repeated header"
     elif matches(pa.array([cell.text]), FORMATTED)[0]:
         remedy = "Save plain numbers or set the decimal and thousands options"
-    elif cell.row == 0:
-        remedy = "Correct it, list it in the missing option, set header and skip_rows if this row is no data"
     else:
-        remedy = "Correct it or list it in the missing option"
+        remedy = "Correct it, remove its row, or list it in the missing option"
     return InputError(f"{cell}: {quote(cell.text)} is not a number{context}. {remedy}{otherwise}.")
+
+
+def _markers(missing: Sequence[str], batch: Batch) -> pa.Array:
+    """The texts of missing cells. In a column of fractions, the code -999 is written -999.00."""
+    whole = [text for text in missing if text.removeprefix("-").isdecimal()]
+    padded = [text + batch.decimal + "0" * zeros for text in whole for zeros in range(1, 17)]
+    return pa.array(["", *missing, *padded])
 
 
 def _with_point(texts: pa.Array, batch: Batch) -> pa.Array:

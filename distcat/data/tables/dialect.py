@@ -15,7 +15,7 @@ from distcat.data.tables.cells import MISSING
 from distcat.data.tables.limits import MAX_COLUMNS, MAX_LINE
 from distcat.data.tables.options import TableOptions
 from distcat.data.tables.records import SPACES, Record
-from distcat.data.tables.stream import Stream, line_ends
+from distcat.data.tables.stream import Stream
 from distcat.data.tables.wording import count, quote
 from distcat.errors import InputError
 
@@ -33,6 +33,7 @@ class Dialect:
     names: tuple[str, ...] = ()  # none if the file is empty
     named: bool = False
     trailing: bool = False  # every row ends with a delimiter
+    multiline: bool = False  # some cell holds a line break
     start: int = 0  # the offset of the data
     notes: tuple[str, ...] = ()
 
@@ -68,6 +69,8 @@ def sniff(stream: Stream, options: TableOptions) -> Dialect:
         notes.append(f"Skipped {count(len(titles), 'line')} above the table in {stream.name}.")
     if not header and options.header is None:
         notes.append("The table has no header, so its columns are called column0, column1 and so on.")
+    if trailing and not header:
+        notes.append("Rows end with a delimiter; the empty column after it is not counted.")
     if decimal == "," and not options.decimal and any("," in cell for row in body for cell in row.cells):
         notes.append("Numbers are read with a decimal comma.")
     return Dialect(
@@ -77,6 +80,7 @@ def sniff(stream: Stream, options: TableOptions) -> Dialect:
         names=tuple(tidy(name) or f"column{j}" for j, name in enumerate(names[: fields - trailing])),
         named=bool(header),
         trailing=trailing,
+        multiline=any("\n" in cell or "\r" in cell for row in body for cell in row.cells),
         start=body[0].offset if body else offset + len(head),
         notes=tuple(notes),
     )
@@ -106,7 +110,7 @@ def _head(stream: Stream, offset: int) -> bytes:
     """Whole lines from `offset`: enough to judge even a wide table by."""
     for size in (2**17, 2**20, MAX_LINE):
         head = stream.read(offset, size)
-        if len(head) < size or line_ends(head.strip()) >= 10:
+        if len(head) < size or records.line_ends(head.strip()) >= 10:
             break
     if head.count(b"\0") > len(head) // 8:
         raise InputError(
@@ -123,7 +127,7 @@ def _head(stream: Stream, offset: int) -> bytes:
 
 def _usual_length(rows: list[Record]) -> int:
     """The commonest number of cells; of equals, the last to appear, since titles come first."""
-    rows = [row for row in rows if not row.cells[0].startswith("#")] or rows
+    rows = [row for row in rows if not _is_comment(row)] or rows
     return Counter(len(row.cells) for row in reversed(rows)).most_common(1)[0][0]
 
 
@@ -170,7 +174,7 @@ def _parts(
         if len(rows[top].cells) != fields:
             raise ragged(stream, rows[top], fields)
         return rows[:top], [rows[top]], rows[top + 1 :]
-    if top and rows[top - 1].cells[0].startswith("#") and options.header is None:
+    if top and _is_comment(rows[top - 1]) and options.header is None:
         # NumPy saves the header as a comment.
         offset, (first, *rest) = rows[top - 1]
         comment = Record(offset, [first[1:].strip(), *rest] if first != "#" or len(rest) < fields else rest)
@@ -178,7 +182,7 @@ def _parts(
             return rows[: top - 1], [comment], rows[top:]
     # With no header to mark the start, what lies above may be data, or a header that is too short.
     for i, row in enumerate(rows[:top]):
-        if row.cells[0].startswith("#"):
+        if _is_comment(row):
             continue
         if len(row.cells) == fields:
             return rows[:i], [], rows[i:]
@@ -194,8 +198,14 @@ def ragged(stream: Stream, row: Record, fields: int) -> InputError:
     )
 
 
+def _is_comment(row: Record) -> bool:
+    """Data can start with # too: a spreadsheet's #DIV/0!, or a colour."""
+    first = row.cells[0]
+    return first[:2] in ("#", "# ", "##") or (first.startswith("#") and not any(map(_is_number, row.cells)))
+
+
 def _is_title(row: Record, fields: int, last: Record) -> bool:
-    if len(row.cells) != fields or (row.cells[0].startswith("#") and not last.cells[0].startswith("#")):
+    if len(row.cells) != fields or (_is_comment(row) and not _is_comment(last)):
         return True
     # A spreadsheet pads its titles with empty cells.
     filled = sum(map(bool, row.cells))
@@ -212,21 +222,28 @@ def _has_header(stream: Stream, rows: list[Record], gaps: set[str], stated: bool
     above = [cell for cell, is_numeric in zip(first, numeric, strict=True) if is_numeric and cell not in gaps]
     figures = [cell for cell in first if _is_number(cell)]
     words = len(above) - sum(map(_is_number, above))
-    if not figures:
-        # Over numbers a word is a name. In a table of words, a name is one that does not recur.
-        recur = sum(cell in column for cell, column in zip(first, columns, strict=True))
-        return words > 0 or not (recur or (any(numeric) and not above))
-    counting = len(figures) > 1 and figures[0].isdecimal() and len(figures[0]) < 9
-    counting = counting and figures == [str(int(figures[0]) + i) for i in range(len(figures))]
-    if words > len(figures) or (words and counting):
+    if words > len(figures) or (words and _counts_from(figures, (0, 1, *range(1900, 2100)))):
         return True
-    if words or (counting and len(figures) > 3 and figures[0] == "0"):
-        doubt = next((cell for cell in above if not _is_number(cell)), None)
-        cause = f"it has numbers, but also {quote(doubt)} above numbers" if doubt else "it counts from 0"
-        raise InputError(
-            f"{stream.place(rows[0].offset)} could be a header or data: {cause}. Set the header option."
-        )
-    return False
+    if words:
+        cause = f"it has numbers, but also {quote(next(c for c in above if not _is_number(c)))} above numbers"
+    elif len(figures) > 3 and _counts_from(figures, (0,)):
+        cause = "it counts from 0"
+    elif figures or any(numeric):
+        return False
+    else:  # in a table of words, values recur and names do not
+        recurring = sum(cell in column for cell, column in zip(first, columns, strict=True))
+        if not recurring or 2 * recurring > len(first):
+            return not recurring
+        cause = "some of its words recur below"
+    raise InputError(
+        f"{stream.place(rows[0].offset)} could be a header or data: {cause}. Set the header option."
+    )
+
+
+def _counts_from(figures: list[str], starts: tuple[int, ...]) -> bool:
+    """Whether these look like the names of numbered columns, or of years."""
+    runs = ([str(start + i) for i in range(len(figures))] for start in starts if str(start) == figures[0])
+    return len(figures) > 2 and figures in runs
 
 
 def _decimal(stream: Stream, body: list[Record], delimiter: str, thousands: str | None) -> str:

@@ -81,10 +81,7 @@ class Encoder:
     def block(self, batch: Batch, first: int = 0) -> Block | None:
         """Encode the rows that are kept, giving them the positions from `first` on."""
         layout = self.layout
-        batch = layout.filtered(batch)
-        targeted = responses.has_target(batch, layout)
-        if layout.model is None:
-            batch, targeted = batch.filter(targeted), targeted[targeted]
+        batch, targeted = responses.targeted_rows(layout.filtered(batch), layout)
         if not batch.rows:
             return None
         weight, offset, exposure = responses.extras(batch, layout, targeted)

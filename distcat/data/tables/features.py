@@ -15,6 +15,7 @@ from distcat.data.tables import cells
 from distcat.data.tables.batch import Batch
 
 HASH = "murmur3_x86_32/1"
+MISSING_LEVEL = "(missing)"
 
 
 class Entries(NamedTuple):
@@ -52,7 +53,7 @@ class OneHot:
         return len(self.levels)
 
     def name(self, slot: int) -> str:
-        return f"{self.column}={self.levels[slot].as_py() or '(missing)'}"
+        return f"{self.column}={self.levels[slot].as_py() or MISSING_LEVEL}"
 
     def entries(self, batch: Batch, missing: Sequence[str]) -> Entries:
         texts, codes = cells.levels(batch, self.column, missing)

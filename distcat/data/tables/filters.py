@@ -17,10 +17,13 @@ from distcat.data.tables.wording import quote
 from distcat.errors import InputError
 
 _ORDERS = {"<": "less", "<=": "less_equal", ">": "greater", ">=": "greater_equal"}
+_EQUALITIES = {"==": "in", "=": "in", "!=": "not in", "<>": "not in"}
 _QUOTED = r"""(?:"[^"]*"|'[^']*')"""
 _COLUMN = rf"""\s*({_QUOTED}|[^"'<>=!]+?)"""
-_COMPARISON = re.compile(rf"{_COLUMN}\s*(==|!=|<=|>=|<|>|=)\s*(.+?)\s*")
-_MEMBERSHIP = re.compile(rf"{_COLUMN}\s+(not in|in)\b\s*(?:\((.+)\)|\[(.+)\]|([^<>=]+?))\s*", re.IGNORECASE)
+_COMPARISON = re.compile(rf"{_COLUMN}\s*(==|!=|<>|<=|>=|<|>|=)\s*(.+?)\s*")
+_MEMBERSHIP = re.compile(
+    rf"{_COLUMN}\s+(not in|in)\b\s*(?:\((.+)\)|\[(.+)\]|([^<>=()\[\]]+?))\s*", re.IGNORECASE
+)
 _ITEM = re.compile(rf"\s*({_QUOTED}|[^,]+?)\s*(?:,|$)")
 _COMPOUND = re.compile(r"""(?i)\s(and|or)\s|[&|=]|\s[<>]|^["']|^[<>]\s""")
 
@@ -39,7 +42,7 @@ class Filter:
         if found := _MEMBERSHIP.fullmatch(text):
             operator, items = found[2].lower(), _ITEM.findall(found[3] or found[4] or found[5])
         elif found := _COMPARISON.fullmatch(text):
-            operator, items = {"==": "in", "=": "in", "!=": "not in"}.get(found[2], found[2]), [found[3]]
+            operator, items = _EQUALITIES.get(found[2], found[2]), [found[3]]
         if not found or not items or any(map(_is_compound, items)):
             raise InputError(
                 f"Cannot read the filter {quote(text)}. Give one comparison at a time, such as 'month >= 6' "

@@ -38,9 +38,7 @@ def kind(name: str, profile: Profile) -> Kind:
     varied = profile.figures is None or len(profile.figures) > max(len(profile.levels), 2)
     if profile.first_other and numeric and (numeric >= profile.words or varied):
         context = f", unlike {count(profile.numbers, 'other cell')} of the column" if profile.numbers else ""
-        raise cells.not_a_number(
-            profile.first_other, context, ", or name the column in the categorical option"
-        )
+        raise cells.not_a_number(profile.first_other, context, "; for categories, use the categorical option")
     if profile.figures is None:
         raise InputError(
             f"Column {quote(name)} holds numbers or dates, but is stored as text or mixed with it. "

@@ -54,9 +54,13 @@ class Layout:
         like: dict[str, Any] | None = None,
     ) -> Layout:
         """Give roles to the columns `names`: by the options, or as the stored encoding `like` did."""
+        if not names:
+            raise InputError("The table is empty: it has neither columns nor rows.")
         table = Names(names, partitions)
-        given = {role: name for role in _ROLES if (name := getattr(options, role)) is not None}
-        roles: dict[str, Any] = {role: table.resolve(name, role) for role, name in given.items()}
+        roles: dict[str, Any] = {
+            role: None if (name := getattr(options, role)) is None else table.resolve(name, role)
+            for role in _ROLES
+        }
         filters = map(Filter.parse, options.where)
         layout = Layout(
             columns=table.own,
@@ -65,7 +69,7 @@ class Layout:
             ids=tuple(dict.fromkeys(table.resolve(column, "ids") for column in options.ids)),
             filters=tuple(replace(f, column=table.resolve(f.column, "where")) for f in filters),
             missing=tuple(map(tidy, options.missing)) or MISSING,
-            **dict.fromkeys(_ROLES) | roles,
+            **roles,
         )
         if like is None:
             return _for_training(layout, table, options)
@@ -166,7 +170,8 @@ def _for_model(layout: Layout, table: Names, model: Encoding) -> Layout:
     if not layout.named or (not model.named and None in (found[name] for name in wanted)):
         places = _by_position(table, model)
         found = {name: places.get(name) if name in model.columns else found[name] for name in known}
-        notes = ("Columns are matched with the model's by position.",)
+        rest = "" if model.target in places else ", taking the target to be absent"
+        notes = (f"Columns are matched with the model's by position{rest}.",)
     roles: dict[str, Any] = {
         role: getattr(layout, role) or found.get(getattr(model, role)) for role in _ROLES
     }

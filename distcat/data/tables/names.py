@@ -24,7 +24,9 @@ class Names:
             )
         for name, times in Counter(map(tidy, own)).most_common(1):
             if times > 1:
-                raise InputError(f"The table has {times} columns called {quote(name)}. Rename them.")
+                raise InputError(
+                    f"The table has {times} columns called {quote(name)}. Rename them, or check the header."
+                )
         self.own = tuple(own)
         self.all = tuple(dict.fromkeys([*own, *partitions]))
         self._exact = {tidy(name): name for name in self.all}

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distcat.data.tables.encoding import Encoding
-from distcat.data.tables.features import Feature, Hashed, Numeric, OneHot
+from distcat.data.tables.features import MISSING_LEVEL, Feature, Hashed, Numeric, OneHot
 from distcat.data.tables.layout import Layout
 from distcat.data.tables.profiles import Profile
 from distcat.data.tables.surveys import Survey
@@ -54,6 +54,8 @@ def _doubts(layout: Layout, survey: Survey, encoding: Encoding) -> Iterator[str]
     unasked = [feature for feature in encoding.features if feature.column not in layout.requested]
     if ids := [f.column for f in unasked if _is_identifier(f, survey.columns[f.column], survey.rows)]:
         yield f"Used as features, but look like identifiers: {quote_all(ids)}. See the ids and drop options."
+    if digits := [f.column for f in unasked if isinstance(f, OneHot) and not survey.columns[f.column].words]:
+        yield f"Numbers stored as text are taken as categories: {quote_all(digits)}."
     levels = {f.column: f.levels for f in encoding.features if isinstance(f, OneHot)}
     for name, texts in {encoding.target: survey.target.levels.sort(), **levels}.items():
         if twins := _twins(texts):
@@ -100,7 +102,9 @@ def _changes(layout: Layout, survey: Survey, encoding: Encoding) -> Iterator[str
         elif profile.missing:
             absent.append(f"{profile.missing:,} in {name}")
         if layout.model is not None and profile.first_other:
-            unseen.append(f"{profile.words:,} in {name} (such as {quote(profile.first_other.text)})")
+            unseen.append(
+                f"{profile.words:,} in {name} (such as {quote(profile.first_other.text or MISSING_LEVEL)})"
+            )
     if imputed:
         yield f"Missing numbers, imputed by the training mean: {listing(imputed)}."
     if absent:

@@ -21,6 +21,19 @@ class Record(NamedTuple):
     cells: list[str]  # trimmed
 
 
+def line_ends(data: bytes) -> int:
+    codes = np.frombuffer(data, np.uint8)  # several times faster than bytes.count
+    ends = codes == ord("\n")
+    if b"\r" in data:
+        ends[:-1] |= (codes[:-1] == ord("\r")) & ~ends[1:]
+        ends[-1] |= data.endswith(b"\r")
+    return int(np.count_nonzero(ends))
+
+
+def odd_quotes(data: bytes) -> bool:
+    return bool(np.count_nonzero(np.frombuffer(data, np.uint8) == ord('"')) % 2)
+
+
 def split(data: bytes, delimiter: str) -> Iterator[Record]:
     """The records that hold anything."""
     marks = _marks(delimiter)
@@ -42,17 +55,17 @@ def split(data: bytes, delimiter: str) -> Iterator[Record]:
 
 
 def closed(data: bytes, delimiter: str, strict: bool = False) -> int:
-    """The offset of the first quote that opens a cell and is not closed, or the length if all are.
+    """The offset of the first cell whose opening quote is not closed, or the length if all are.
 
     If `strict`, a cell of several lines must also end at its closing quote: otherwise two stray
     quotes would swallow the rows between them.
     """
-    if b'"' not in data or (not strict and data.count(b'"') % 2 == 0):
+    if b'"' not in data or not (strict or odd_quotes(data)):
         return len(data)
     ends = _marks(delimiter) + rb"\r\n"
-    whole = rb'"(?:[^"\r\n]++|"")*+"|%s(?= *+(?:[%s]|\Z))' % (_QUOTED, ends) if strict else _QUOTED
-    opening = rb"(?:(?<![^%s])|(?<=[%s] ))" % (ends, ends)
-    found = re.match(rb'(?:[^"]++|%s(?:%s)|(?!%s)")*+' % (opening, whole, opening), data)
+    one_line = rb'"(?:[^"\r\n]++|"")*+"'
+    quoted = rb"%s|%s(?= *+(?:[%s]|\Z))" % (one_line, _QUOTED, ends) if strict else _QUOTED
+    found = re.match(rb'(?: *+(?:%s|(?!"))[^%s]*+[%s]?)*+' % (quoted, ends, ends), data)
     return found.end() if found else 0
 
 
@@ -68,16 +81,14 @@ def last_end(data: bytes, delimiter: str) -> int:
 
 def for_arrow(data: bytes, delimiter: str) -> bytes:
     """Remove the blanks that Arrow would take for empty cells, or that would hide a quote from it."""
-    if delimiter != SPACES and (b'"' not in data or delimiter.encode() + b' "' not in data):
-        return data
+    if delimiter != SPACES:
+        if not (b'"' in data and b" " in data and b' "' in data):
+            return data
+        return re.sub(rb"(?<![^%s\r\n]) *+(%s)" % (_marks(delimiter), _QUOTED), rb"\1", data)
     codes = np.frombuffer(b"\n" + data + b"\n", np.uint8)
-    blank = codes == ord(" ")
-    if delimiter == SPACES:
-        blank |= codes == ord("\t")
+    blank = (codes == ord(" ")) | (codes == ord("\t"))
     if b'"' in data:
         blank &= ~np.logical_xor.accumulate(codes == ord('"'))
-    if delimiter != SPACES:
-        return bytes(codes[~(blank & np.roll(codes == ord(delimiter), 1))][1:-1])
     kept = ~(blank & np.roll(blank, 1))
     codes, blank = np.where(blank, np.uint8(ord(" ")), codes)[kept], blank[kept]
     end = (codes == ord("\n")) | (codes == ord("\r"))

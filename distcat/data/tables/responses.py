@@ -1,4 +1,4 @@
-"""The weight, offset and exposure of each row, checked."""
+"""The target, weight, offset and exposure of each row, checked."""
 
 from __future__ import annotations
 
@@ -19,12 +19,13 @@ class Extras(NamedTuple):
     exposure: Array | None
 
 
-def has_target(batch: Batch, layout: Layout) -> Array:
-    """Which rows have a target."""
+def targeted_rows(batch: Batch, layout: Layout) -> tuple[Batch, Array]:
+    """The rows to keep, and which of those have a target: in training, all of them."""
     if layout.target is None:
-        return np.zeros(batch.rows, bool)
+        return batch, np.zeros(batch.rows, bool)
     values, words = cells.numbers_and_words(batch, layout.target, layout.missing)
-    return np.asarray(words | ~np.isnan(values))
+    targeted = words | ~np.isnan(values)
+    return (batch.filter(targeted), targeted[targeted]) if layout.model is None else (batch, targeted)
 
 
 def extras(batch: Batch, layout: Layout, targeted: Array) -> Extras:

@@ -11,6 +11,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from distcat.data.tables.records import line_ends
 from distcat.errors import InputError
 
 Opener = Callable[[], Any]
@@ -23,11 +24,6 @@ _MARKS = (  # UTF-32 first: its little-endian mark starts with UTF-16's
     (codecs.BOM_UTF16_BE, "utf-16-be"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-
-
-def line_ends(data: bytes) -> int:
-    ends = data.count(b"\n")
-    return ends + data.count(b"\r") - data.count(b"\r\n") if b"\r" in data else ends
 
 
 @dataclass(frozen=True)

@@ -68,15 +68,12 @@ def survey(batches: Iterable[Batch], layout: Layout) -> Survey:
 
 
 def _of_batch(whole: Batch, layout: Layout, earlier: Survey) -> Survey:
-    batch = layout.filtered(whole)
-    filtered = whole.rows - batch.rows
-    targeted = responses.has_target(batch, layout)
-    untargeted = batch.rows - int(targeted.sum())
+    passed = layout.filtered(whole)
+    batch, targeted = responses.targeted_rows(passed, layout)
+    filtered, untargeted = whole.rows - passed.rows, passed.rows - int(targeted.sum())
     exposure = responses.extras(batch, layout, targeted).exposure
     if exposure is not None and layout.target is not None:
         responses.rates(batch, layout, cells.numbers(batch, layout.target, layout.missing), exposure)
-    if layout.model is None:
-        batch = batch.filter(targeted)
     if not batch.rows:
         return Survey(0, filtered, untargeted, notes=batch.notes)
     if layout.model is None:
@@ -107,14 +104,14 @@ def _of_feature(batch: Batch, name: str, layout: Layout, earlier: Survey) -> Pro
 def _of_known(batch: Batch, feature: Feature, layout: Layout) -> Profile:
     """Profile the entries of a settled feature. Its `words` are the cells of unseen levels."""
     values, _, gaps = feature.entries(batch, layout.missing)
-    unseen = ~values & ~gaps if isinstance(feature, OneHot) else np.zeros(0, bool)
+    unseen = ~values if isinstance(feature, OneHot) else np.zeros(batch.rows, bool)
     first = None
     if unseen.any():
         row = int(unseen.argmax())
         texts, codes = cells.levels(batch, feature.column, layout.missing)
         first = batch.cell(row, feature.column, texts[codes[row]].as_py())
     return Profile(
-        missing=int(gaps.sum()),
+        missing=int((gaps & ~unseen).sum()),
         words=int(unseen.sum()),
         nonzero=int(np.count_nonzero(values)),
         single=profiles.fits_float32(values),

@@ -19,10 +19,11 @@ from distcat.data.tables.cells import flags
 from distcat.data.tables.dialect import Dialect, ragged, sniff, too_long
 from distcat.data.tables.limits import MAX_LINE
 from distcat.data.tables.options import TableOptions
-from distcat.data.tables.stream import Opener, Stream, line_ends
+from distcat.data.tables.stream import Opener, Stream
 from distcat.errors import InputError
 
 CHUNK = 4 * 2**20  # bytes parsed at once
+_LINES_TRIED = 1_000  # for the start of a byte range
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class TextFile:
     @property
     def splittable(self) -> bool:
         """Whether `batches` takes a byte range, provided that the file is not compressed."""
-        return self.stream.encoding == "utf-8"
+        return self.stream.encoding == "utf-8" and not self.dialect.multiline
 
     def batches(
         self, start: int = 0, end: int | None = None, columns: Sequence[str] | None = None
@@ -88,15 +89,16 @@ class TextFile:
         """
         if offset <= self.dialect.start:
             return self.dialect.start
-        starts: list[int] = []
         for size in (2**16, 2 * MAX_LINE):
             window = self.stream.read(offset - 1, size)
-            starts.clear()
-            for line in islice(re.finditer(rb"(?<=[\r\n])[^\r\n]++(?=[\r\n])", window), 1000):
+            starts = []
+            for line in islice(re.finditer(rb"(?<=[\r\n])[^\r\n]++(?=[\r\n])", window), _LINES_TRIED):
                 starts.append(offset - 1 + line.start())
                 row = next(records.split(line[0], self.dialect.delimiter), None)
-                if row and len(row.cells) == self.dialect.fields and line[0].count(b'"') % 2 == 0:
+                if row and len(row.cells) == self.dialect.fields and not records.odd_quotes(line[0]):
                     return starts[-1]
+            if len(starts) == _LINES_TRIED:
+                break
             if len(window) < size:
                 return offset - 1 + max(len(window), 1)
         if not starts:
@@ -140,7 +142,7 @@ class TextFile:
         except pa.ArrowInvalid:
             self._check_quotes(chunk, offset)
             raise self._fault(chunk, offset) from None
-        if b'"' in chunk and (table.num_rows != line_ends(chunk) or chunk.count(b'"') % 2):
+        if b'"' in chunk and (table.num_rows != records.line_ends(chunk) or records.odd_quotes(chunk)):
             self._check_quotes(chunk, offset)
         table = _without_blank_rows(table)
         if dialect.trailing and not (blank := _is_blank(table.column(dialect.fields - 1))).all():
