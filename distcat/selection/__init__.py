@@ -1,0 +1,1 @@
+"""Choosing a model: held-out scores, penalty paths and cross-validation."""
