@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from distcat.data.dataset import Dataset
     from distcat.data.read import read
     from distcat.errors import ClusterError, ConvergenceWarning, InputError
+    from distcat.loading import load
     from distcat.losses import Loss, huber
     from distcat.runtime.cluster import Cluster
     from distcat.solve import fit
@@ -21,6 +22,7 @@ _HOMES = {
     "Loss": "losses",
     "fit": "solve",
     "huber": "losses",
+    "load": "loading",
     "read": "data.read",
 }
 
@@ -33,6 +35,7 @@ __all__ = [
     "Loss",
     "fit",
     "huber",
+    "load",
     "read",
 ]
 

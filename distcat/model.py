@@ -4,24 +4,132 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from distcat import archive, saved_loss
 from distcat.arrays import Array
+from distcat.data.source import Source
+from distcat.data.storage import Place
 from distcat.losses import Loss
+from distcat.prediction import inputs
+from distcat.prediction.scores import gather_scores, predictions, require_probabilities, squeezed
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Model:
-    coef: Array  # (features,), or (classes, features) for the multinomial loss
+    """A linear model, as `fit` returns it and `load` reads it.
+
+    Its methods take arrays, sparse matrices, data frames, a `Dataset`, what `read` returns, or
+    loaded shards. They answer in the input's row order.
+
+    Attributes
+    ----------
+    coef : ndarray, shape (features,), or (classes, features) for the multinomial loss
+    intercept : float, or ndarray of shape (classes,)
+    loss : Loss
+    classes : ndarray or None
+        The user's own labels, sorted. Of two, the second is positive.
+    feature_names : sequence of str or None
+    encoding : dict
+        How the training data became features.
+    objective, gap, status, settings
+        Of the fit that made it; see `Result`.
+
+    Examples
+    --------
+    >>> import distcat
+    >>> model = distcat.fit(distcat.Dataset([[0.0], [1.0]], ["no", "yes"]), loss="logistic", l2=0.1)
+    >>> model.predict([[2.0], [-1.0]]).tolist()
+    ['yes', 'no']
+    """
+
+    coef: Array
     intercept: float | Array
     loss: Loss
-    classes: Array | None = None  # the user's own labels, sorted
+    classes: Array | None = None
     feature_names: Sequence[str] | None = None
     encoding: dict[str, Any] = field(default_factory=dict)
+    objective: float | None = None
+    gap: float | None = None
+    status: str | None = None
+    settings: dict[str, Any] = field(default_factory=dict)
 
     @property
     def matrix(self) -> Array:
         """Shape (features + 1, outputs), with the intercept last, as kernels take it."""
         return np.vstack([np.atleast_2d(self.coef).T, np.atleast_1d(self.intercept)])
+
+    def decision_function(self, data: Any) -> Array:
+        """x.w + b, plus any offset: shape (rows,), or (rows, classes) for the multinomial loss."""
+        with inputs.loaded_like(data, self.coef.shape[-1], self.encoding) as shards:
+            return squeezed(self.loss, gather_scores(shards, self.matrix))
+
+    def predict(self, data: Any) -> Array:
+        """Each row's label, or its expected target (per unit of exposure, if the fit had one)."""
+        return predictions(self.loss, self.classes, self.decision_function(data))
+
+    def predict_proba(self, data: Any) -> Array:
+        """Shape (rows, classes), in the order of `classes`."""
+        require_probabilities(self.loss)
+        return self.loss.response(self.decision_function(data))
+
+    def prepare(self, data: Any) -> Source:
+        """`data`, to be read as the training data was, as in ``cluster.load(model.prepare(data))``."""
+        return inputs.prepare(data, self.coef.shape[-1], self.encoding)
+
+    def write_predictions(
+        self, data: Any, place: Place, *, probabilities: bool = False, scores: bool = False
+    ) -> None:
+        """Write a row for each input row, in order, with the columns that `read` got as `ids`.
+
+        Parameters
+        ----------
+        data
+            If it is loaded shards, their workers write any large output, and must all reach `place`.
+        place : path or URI
+            A CSV or Parquet file, by its suffix; or a new folder, ending in "/", for Parquet parts.
+        probabilities, scores : bool
+            Add the columns of `predict_proba`, and of `decision_function`.
+        """
+        from distcat.prediction import files  # the table writers are slow to import
+
+        if probabilities:
+            require_probabilities(self.loss)
+        columns = files.Columns(self.matrix, self.loss, self.classes, probabilities, scores)
+        with inputs.loaded_like(data, self.coef.shape[-1], self.encoding) as shards:
+            files.write(shards, columns, place)
+
+    def coefficients(self) -> pa.Table:
+        """The intercept and each feature's coefficient, with its name, column and level."""
+        from distcat.coefficients import coefficient_table
+
+        return coefficient_table(self.matrix, self.classes, self.feature_names, self.encoding)
+
+    def write_coefficients(self, place: Place) -> None:
+        """Write `coefficients` as CSV or Parquet, by the suffix of the path or URI."""
+        from distcat.sheets import write_tables
+
+        write_tables(place, [self.coefficients()])
+
+    def save(self, place: Place) -> None:
+        """Write the model, atomically, to a path or URI. `distcat.load` reads it."""
+        # A table's names follow from its encoding, and hashed columns have millions.
+        names = None if self.encoding.get("format") == "table" else self.feature_names
+        fields = {
+            "coef": np.asarray(self.coef, np.float64),
+            "intercept": np.asarray(self.intercept, np.float64),
+            "loss": saved_loss.to_json(self.loss),
+            "classes": None if self.classes is None else np.array(self.classes.tolist()),
+            "feature_names": None if names is None else list(names),
+        }
+        kept = ("encoding", "objective", "gap", "status", "settings")
+        archive.write(place, "linear", fields | {name: getattr(self, name) for name in kept})
+
+    def __repr__(self) -> str:
+        classes = "" if self.classes is None else f", {len(self.classes)} classes"
+        return f"<Model: {self.loss.name} loss, {self.coef.shape[-1]:,} features{classes}>"

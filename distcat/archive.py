@@ -1,0 +1,91 @@
+"""The file that holds a fit's answer: a NumPy .npz of plain arrays and one JSON header.
+
+The header names the format, its version and the `kind` of answer. Nothing in it is ever run.
+"""
+
+from __future__ import annotations
+
+import io
+import json
+import tokenize
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from distcat.data import storage
+from distcat.errors import InputError
+
+FORMAT = "distcat"
+VERSION = 1
+
+_ZIP_MAGIC = b"PK\x03\x04"
+# All the ways in which zipfile, NumPy and JSON report a flipped bit or a missing field.
+_FAULTS = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, MemoryError),
+    *(tokenize.TokenError, SyntaxError, ValueError, LookupError, TypeError, AttributeError),
+)
+
+
+def write(place: storage.Place, kind: str, fields: Mapping[str, Any]) -> None:
+    """Save atomically. Arrays become members of the archive, and all other fields join the header."""
+    arrays = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
+    header = {"format": FORMAT, "version": VERSION, "kind": kind}
+    header |= {name: value for name, value in fields.items() if name not in arrays}
+    members: dict[str, Any] = {"header": np.array(json.dumps(header, default=_plain).encode()), **arrays}
+    with storage.atomic_write(place) as file, zipfile.ZipFile(file, "w") as zipped:
+        for name, array in members.items():
+            # A bare ZipInfo has a fixed date, so equal models give equal files.
+            with zipped.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def read(place: storage.Place) -> dict[str, Any]:
+    """The fields that `write` was given, and the "kind"."""
+    name = storage.display(place)
+    foreign = InputError(f"{name} is not a distcat model. Name a file that `save` or `distcat fit -o` wrote.")
+    system, path = storage.resolve(place)
+    with storage.reporting("read", place), system.open_input_stream(path, compression=None) as stream:
+        # A large data file, named by mistake, is not read to its end.
+        if stream.read(len(_ZIP_MAGIC)) != _ZIP_MAGIC:
+            raise foreign
+        content = io.BytesIO(_ZIP_MAGIC + stream.read())
+    with checking(place), np.load(content, allow_pickle=False) as members:
+        header = _header(members)
+        if header.get("format") != FORMAT:
+            raise foreign
+        if header["version"] > VERSION:
+            raise InputError(
+                f"{name} has format version {header['version']}, and this distcat reads up to "
+                f"version {VERSION}. Upgrade distcat."
+            )
+        if (corrupt := members.zip.testzip()) is not None:
+            raise ValueError(f"wrong checksum for {corrupt}")
+        return header | {key: members[key] for key in members.files if key != "header"}
+
+
+@contextmanager
+def checking(place: storage.Place) -> Iterator[None]:
+    """Report any failure to make sense of a file's fields as damage to the file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except _FAULTS as error:
+        reason = f"it lacks {error}" if isinstance(error, KeyError) else " ".join(str(error).split())
+        raise InputError(
+            f"{storage.display(place)} is damaged ({reason[:100].rstrip('.')}). Copy it again, or refit."
+        ) from error
+
+
+def _header(members: Any) -> dict[str, Any]:
+    if "header" not in members.files or (text := members["header"]).dtype.kind != "S" or text.ndim:
+        return {}
+    return json.loads(text.item())
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else repr(value)

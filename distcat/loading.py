@@ -1,0 +1,70 @@
+"""`load`: from a saved file to the answer that it holds."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from distcat import archive, saved_loss
+from distcat.data import storage
+from distcat.errors import InputError
+from distcat.losses import Loss
+from distcat.model import Model
+
+
+def load(place: storage.Place, *, loss: Loss | None = None) -> Any:
+    """Read what `save` wrote, from a path or URI. No code in the file is ever run.
+
+    Parameters
+    ----------
+    place : path or URI
+    loss : Loss, optional
+        Your own loss, if the model was fitted with one. It is needed only to compute that loss on
+        new data, or if it overrides `response`.
+    """
+    fields = archive.read(place)
+    with archive.checking(place):
+        if fields["kind"] not in READERS:
+            raise InputError(
+                f"{storage.display(place)} holds a model of the kind {fields['kind']!r}, "
+                "which this distcat lacks. Upgrade distcat."
+            )
+        return READERS[fields["kind"]](fields, loss)
+
+
+def _linear(fields: dict[str, Any], own: Loss | None) -> Model:
+    encoding, names = dict(fields["encoding"]), fields["feature_names"]
+    if encoding.get("format") == "table":
+        from distcat.data.tables import Encoding  # slow to import
+
+        names = Encoding.from_json(encoding).feature_names
+    loss = saved_loss.from_json(fields["loss"], own)
+    coef, intercept, classes = fields["coef"], fields["intercept"], fields["classes"]
+
+    # Kernels trust these shapes.
+    outputs = (len(classes),) if loss.multiclass else ()
+    width = coef.shape[-1] if names is None else len(names)
+    if coef.shape != (*outputs, width) or intercept.shape != outputs or not coef.size:
+        raise ValueError("its coefficients do not match its features and classes")
+    if (classes is not None) != loss.classifies or (loss.binary and classes.shape != (2,)):
+        raise ValueError("its classes do not suit its loss")
+    if not all(array.dtype.kind == "f" and np.isfinite(array).all() for array in (coef, intercept)):
+        raise ValueError("its coefficients are not finite numbers")
+    return Model(
+        coef=coef.astype(np.float64, copy=False),
+        intercept=intercept.astype(np.float64) if loss.multiclass else float(intercept),
+        loss=loss,
+        classes=classes,
+        feature_names=names,
+        encoding=encoding,
+        objective=fields["objective"],
+        gap=fields["gap"],
+        status=fields["status"],
+        settings=dict(fields["settings"]),
+    )
+
+
+# By the kind that was given to `archive.write`. A reader raises ValueError if the fields are damaged.
+READERS: dict[str, Callable[[dict[str, Any], Loss | None], Any]] = {"linear": _linear}

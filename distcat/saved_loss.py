@@ -1,0 +1,52 @@
+"""A loss as a model file keeps it: by name, since a file never holds code."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from distcat.arrays import Array
+from distcat.errors import InputError
+from distcat.losses import LOSSES, Loss
+
+
+class _UnknownResponse(Loss):
+    """Stands for a user's loss that turned scores into predictions in its own way."""
+
+    def response(self, scores: Array) -> Array:
+        raise InputError(
+            f"The model's own loss {self.name!r} is not in its file. "
+            "Pass it, as in distcat.load(path, loss=...), or use decision_function."
+        )
+
+
+def has_response(loss: Loss) -> bool:
+    """Whether it maps scores to something else: expected values, or probabilities of classes."""
+    return type(loss).response is not Loss.response
+
+
+def to_json(loss: Loss) -> dict[str, Any]:
+    known = LOSSES.get(loss.name)
+    return {
+        "name": loss.name,
+        "built_in": known is not None and type(known) is type(loss) and known.formula is loss.formula,
+        "parameter": float(loss.parameter),
+        "binary": bool(loss.binary),
+        "response": has_response(loss),
+    }
+
+
+def from_json(stored: dict[str, Any], own: Loss | None = None) -> Loss:
+    """The built-in loss, the user's `own`, or else a stand-in that has no formula."""
+    name, parameter, binary = str(stored["name"]), float(stored["parameter"]), bool(stored["binary"])
+    if own is not None:
+        if not isinstance(own, Loss) or (own.name, own.binary) != (name, binary):
+            raise InputError(f"The model was fitted with the loss {name!r}. Pass that Loss, or none.")
+        return replace(own, parameter=parameter)
+    if not stored["built_in"]:
+        return (_UnknownResponse if stored["response"] else Loss)(
+            name, None, parameter=parameter, binary=binary
+        )
+    if name not in LOSSES:
+        raise InputError(f"The model has the loss {name!r}, which this distcat lacks. Upgrade distcat.")
+    return replace(LOSSES[name], parameter=parameter)
