@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import dis
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from numbers import Real
 
 import numpy as np
 
@@ -24,8 +26,8 @@ class Loss:
         Shown in results and stored in models.
     formula : callable
         `formula(z, y, a)` returns the loss and its first and second derivatives in `z`, where `a`
-        is `parameter`. Numba compiles it, so it may use `math` and plain arithmetic. The second
-        derivative only steers the steps: an estimate is enough.
+        is `parameter`. Numba compiles it, so it may use `math` and plain arithmetic, and cannot
+        raise. The second derivative only steers the steps: a positive estimate is enough.
     smoothness : float, optional
         A bound on the second derivative, if there is one.
     parameter : float
@@ -64,6 +66,18 @@ class Loss:
     lowest_target = -math.inf
     separable = False  # without a penalty, separable classes leave it with no minimiser
 
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str):
+            raise InputError(f"A loss's first argument is its name, a string, not {self.name!r}.")
+        if self.smoothness is not None:
+            _check_positive("A loss's smoothness", self.smoothness)
+        if not (isinstance(self.parameter, Real) and isinstance(self.minimum, Real)):
+            raise InputError("A loss's parameter and minimum must each be one number.")
+        if not self.minimum < math.inf:
+            raise InputError(f"A loss's minimum is a lower bound, so it cannot be {self.minimum}.")
+        if not self.multiclass:
+            _check_formula(self.formula)
+
     @property
     def classifies(self) -> bool:
         return self.binary or self.multiclass
@@ -75,6 +89,20 @@ class Loss:
     def response(self, scores: Array) -> Array:
         """The expected target, or the probabilities of the classes, for given predictions."""
         return scores
+
+
+def _check_positive(name: str, value: float) -> None:
+    if not isinstance(value, Real) or not 0 < value < math.inf:
+        raise InputError(f"{name} must be positive and finite, not {value}.")
+
+
+def _check_formula(formula: Formula | None) -> None:
+    code = getattr(getattr(formula, "py_func", formula), "__code__", None)
+    if code is None or code.co_argcount != 3:
+        raise InputError(f"A loss's formula must be a plain function of (z, y, a), not {formula!r}.")
+    # Compiled code would print the exception and go on with zeros.
+    if any(instruction.opname == "RAISE_VARARGS" for instruction in dis.get_instructions(code)):
+        raise InputError("A loss's formula cannot raise or assert. Return math.inf where it is undefined.")
 
 
 def _squared(z: float, y: float, a: float) -> tuple[float, float, float]:
@@ -109,6 +137,13 @@ def _poisson(z: float, y: float, a: float) -> tuple[float, float, float]:
     t = z - math.log(y)
     excess = math.expm1(t)
     return y * (excess - t), y * excess, y * (excess + 1)
+
+
+def _cauchy(z: float, y: float, a: float) -> tuple[float, float, float]:
+    t = (z - y) / a
+    # The true curvature turns negative. This is that of the parabola which touches the loss from above.
+    curvature = 2 / (1 + t * t)
+    return a * a * math.log1p(t * t), curvature * (z - y), curvature
 
 
 class _Residual(Loss):
@@ -152,7 +187,7 @@ class _Poisson(Loss):
         return np.exp(scores)
 
 
-_BUILT_IN = (
+_CONVEX = (
     _Squared(
         "squared",
         _squared,
@@ -197,14 +232,28 @@ _BUILT_IN = (
     ),
 )
 
-LOSSES: dict[str, Loss] = {loss.name: replace(loss, convex=True, minimum=0.0) for loss in _BUILT_IN}
+LOSSES: dict[str, Loss] = {loss.name: replace(loss, convex=True, minimum=0.0) for loss in _CONVEX}
+LOSSES["cauchy"] = _Residual(
+    "cauchy",
+    _cauchy,
+    smoothness=2.0,
+    parameter=1.0,
+    minimum=0.0,
+    cuda="""double t = (z - y) / a;
+        curvature = 2 / (1 + t * t); value = a * a * log1p(t * t); derivative = curvature * (z - y);""",
+)
 
 
 def huber(threshold: float) -> Loss:
     """Huber's loss: r^2/2 for a residual r within `threshold`, and linear beyond it."""
-    if not 0 < threshold < math.inf:
-        raise InputError(f"Huber's threshold must be positive and finite, not {threshold}.")
+    _check_positive("Huber's threshold", threshold)
     return replace(LOSSES["huber"], parameter=float(threshold))
+
+
+def cauchy(scale: float) -> Loss:
+    """scale^2 log(1 + (r / scale)^2) for a residual r: it all but ignores outliers, and is not convex."""
+    _check_positive("The Cauchy loss's scale", scale)
+    return replace(LOSSES["cauchy"], parameter=float(scale))
 
 
 def as_loss(loss: str | Loss) -> Loss:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from distcat.arrays import Array
+from distcat.composite import Composite, check_penalty, feasible, is_separable
 from distcat.errors import InputError
 from distcat.kernels.backend import Frame
 from distcat.kernels.view import Fold, View
@@ -17,6 +18,7 @@ from distcat.linear.coordinates import choose_frame, per_column
 from distcat.linear.problem import LinearProblem, elastic_net
 from distcat.linear.survey import Statistics, survey
 from distcat.losses import Loss
+from distcat.penalties import Penalty
 from distcat.prox import FlatPenalty
 from distcat.runtime.task import Reducer
 
@@ -42,10 +44,13 @@ class Objective:
     standardize: bool = False
     class_weight: Any = None
     held_out: Fold | None = None
+    penalty: Penalty | None = None
 
     def __post_init__(self) -> None:
         check_number("l1", self.l1)
         check_number("l2", self.l2)
+        if self.penalty is not None:
+            check_penalty(self.penalty, self.l1, self.penalty_factor)
 
     def survey(self, shards: Reducer) -> Statistics:
         return survey(shards, View(self.loss, held_out=self.held_out), self.class_weight)
@@ -55,13 +60,36 @@ class Objective:
     ) -> LinearProblem:
         ridge = self.l2 * self.factors(statistics)[1]
         frame = choose_frame(statistics, shards.schema.rows, ridge, bool(self.fit_intercept), centre, scale)
+        if self.penalty is not None:
+            frame = frame._replace(scale=self._supported_scale(self.penalty, statistics, frame.scale))
         if self.standardize:  # which leaves constant columns out
             frame = frame._replace(scale=frame.scale * (statistics.variance > 0))
-        return LinearProblem(shards, statistics, frame, self.flat_penalty(statistics, frame), seed)
+        penalty = self.flat_penalty(statistics, frame)
+        problem = LinearProblem(shards, statistics, frame, penalty, seed)
+        if isinstance(penalty, Composite):
+            penalty.check(problem.start)
+            problem.start = feasible(penalty, problem.start)
+        return problem
 
     def flat_penalty(self, statistics: Statistics, frame: Frame) -> FlatPenalty:
-        for_l1, for_l2 = self.factors(statistics)
-        return elastic_net(frame, statistics.view.outputs, self.l1 * for_l1, self.l2 * for_l2)
+        width, outputs = len(frame.scale), statistics.view.outputs
+        if self.penalty is None:
+            for_l1, for_l2 = self.factors(statistics)
+            return elastic_net(frame, outputs, self.l1 * for_l1, self.l2 * for_l2)
+        unit: Array | float = frame.scale if is_separable(self.penalty) else float(frame.scale[0])
+        shape = (outputs, width) if self.loss.multiclass else (width,)
+        size = (width + 1) * outputs
+        return Composite(self.penalty, self.l1, self.l2, size, shape, "F", 1.0 if self.standardize else unit)
+
+    def _supported_scale(self, penalty: Penalty, statistics: Statistics, wanted: Array) -> Array:
+        """The nearest scaling in which the penalty still has its prox; see `Composite`."""
+        if self.standardize:
+            return 1 / np.sqrt(np.where(statistics.variance > 0, statistics.variance, 1.0))
+        varying = wanted > 0
+        typical = np.mean(wanted[varying] ** -2.0) ** -0.5 if varying.any() else 1.0
+        # A constant column keeps its coefficient, since a constraint may not allow 0 there.
+        scale = np.where(varying & is_separable(penalty), wanted, typical)
+        return np.exp2(np.round(np.log2(scale)))
 
     def factors(self, statistics: Statistics) -> tuple[Array, Array]:
         """What multiplies l1 and l2, for each column."""
@@ -76,4 +104,5 @@ class Objective:
     def describe(self) -> dict[str, Any]:
         numbers = {"l1": float(self.l1), "l2": float(self.l2)}
         switches = {"fit_intercept": bool(self.fit_intercept), "standardize": bool(self.standardize)}
-        return {"loss": self.loss.name, **numbers, **switches}
+        own = {} if self.penalty is None else {"penalty": type(self.penalty).__name__}
+        return {"loss": self.loss.name, **numbers, **switches, **own}
