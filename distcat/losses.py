@@ -75,7 +75,7 @@ class Loss:
             raise InputError("A loss's parameter and minimum must each be one number.")
         if not self.minimum < math.inf:
             raise InputError(f"A loss's minimum is a lower bound, so it cannot be {self.minimum}.")
-        if not self.multiclass:
+        if self.formula is not None:
             _check_formula(self.formula)
 
     @property
@@ -96,7 +96,7 @@ def _check_positive(name: str, value: float) -> None:
         raise InputError(f"{name} must be positive and finite, not {value}.")
 
 
-def _check_formula(formula: Formula | None) -> None:
+def _check_formula(formula: Formula) -> None:
     code = getattr(getattr(formula, "py_func", formula), "__code__", None)
     if code is None or code.co_argcount != 3:
         raise InputError(f"A loss's formula must be a plain function of (z, y, a), not {formula!r}.")
@@ -258,6 +258,8 @@ def cauchy(scale: float) -> Loss:
 
 def as_loss(loss: str | Loss) -> Loss:
     if isinstance(loss, Loss):
+        if loss.formula is None and not loss.multiclass:
+            raise InputError(f"The loss {loss.name!r} has no formula; files hold none. Pass the original.")
         return loss
     if not isinstance(loss, str) or loss not in LOSSES:
         raise InputError(f"Unknown loss {loss!r}. Choose one of {', '.join(LOSSES)}, or pass a Loss.")
