@@ -10,11 +10,10 @@ A table is read twice, once to survey it and once to encode it. Every object her
 
     # Anything else. The origin names rows in messages.
     batch = Batch(record_batch, Rows("sales.parquet", first=0))
-    batch = batch.with_partition({"month": "6"})                 # values from folder names
 
     # On the driver, from the first file's columns. `like` is a model's `Schema.encoding`.
     layout = Layout.choose(file.names, options, named=file.named, partitions=["month"], like=None)
-    layout.needed                                                # the only columns to read
+    layout.needed                                                # what batches must hold, partitions too
     layout.admits({"month": "5"})                                # False: skip this partition
     layout.check(other.name, other.names)                        # every further file
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -81,14 +81,6 @@ class Batch:
         columns = [_without_views(column) for column in self.data.columns]
         data = pa.RecordBatch.from_arrays(columns, self.data.schema.names)
         return replace(self, data=data.filter(mask), kept=kept)
-
-    def with_partition(self, values: Mapping[str, str | None]) -> Batch:
-        """Add a constant column for each value taken from a folder's name."""
-        data = self.data
-        for name, value in values.items():
-            if tidy(name) not in self._numbers:
-                data = data.append_column(name, pa.repeat(pa.scalar(value, pa.string()), self.rows))
-        return replace(self, data=data)
 
 
 def _without_views(column: pa.Array) -> pa.Array:

@@ -13,6 +13,7 @@ from distcat.data.tables import records
 from distcat.data.tables.batch import tidy
 from distcat.data.tables.cells import MISSING
 from distcat.data.tables.limits import MAX_COLUMNS, MAX_LINE
+from distcat.data.tables.names import SPARE
 from distcat.data.tables.options import TableOptions
 from distcat.data.tables.records import SPACES, Record
 from distcat.data.tables.stream import Stream
@@ -32,14 +33,11 @@ class Dialect:
     thousands: str | None = None
     names: tuple[str, ...] = ()  # none if the file is empty
     named: bool = False
-    trailing: bool = False  # every row ends with a delimiter
+    fields: int = 0  # in a row; one more than the header names if that too ends with a delimiter
+    trailing: bool = False  # the first rows all end with a delimiter
     multiline: bool = False  # some cell holds a line break
     start: int = 0  # the offset of the data
     notes: tuple[str, ...] = ()
-
-    @property
-    def fields(self) -> int:
-        return len(self.names) + self.trailing
 
 
 def sniff(stream: Stream, options: TableOptions) -> Dialect:
@@ -62,7 +60,11 @@ def sniff(stream: Stream, options: TableOptions) -> Dialect:
     gaps = {"", *(options.missing or MISSING)}
     titles, header, body = _parts(stream, rows, fields, gaps, options)
     trailing = fields > 1 and not any(row.cells[fields - 1 :] > [""] for row in [*header, *body])
-    names = header[0].cells if header else [""] * fields
+    names = [
+        tidy(name) or f"column{j}" for j, name in enumerate(header[0].cells if header else [""] * fields)
+    ]
+    if trailing:
+        names[-1:] = [] if header else [SPARE]
     decimal = options.decimal or _decimal(stream, body, delimiter, options.thousands)
     notes = []
     if titles:
@@ -70,15 +72,16 @@ def sniff(stream: Stream, options: TableOptions) -> Dialect:
     if not header and options.header is None:
         notes.append("The table has no header, so its columns are called column0, column1 and so on.")
     if trailing and not header:
-        notes.append("Rows end with a delimiter; the empty column after it is not counted.")
+        notes.append("Rows end with a delimiter, or the last column is empty.")
     if decimal == "," and not options.decimal and any("," in cell for row in body for cell in row.cells):
         notes.append("Numbers are read with a decimal comma.")
     return Dialect(
         delimiter=delimiter,
         decimal=decimal,
         thousands=options.thousands,
-        names=tuple(tidy(name) or f"column{j}" for j, name in enumerate(names[: fields - trailing])),
+        names=tuple(names),
         named=bool(header),
+        fields=fields,
         trailing=trailing,
         multiline=any("\n" in cell or "\r" in cell for row in body for cell in row.cells),
         start=body[0].offset if body else offset + len(head),

@@ -12,7 +12,7 @@ from distcat.data.tables.batch import Batch, Rows, tidy
 from distcat.data.tables.cells import MISSING
 from distcat.data.tables.encoding import Encoding
 from distcat.data.tables.filters import Filter
-from distcat.data.tables.names import Names
+from distcat.data.tables.names import SPARE, Names
 from distcat.data.tables.options import TableOptions
 from distcat.data.tables.wording import count, quote, quote_all
 from distcat.errors import InputError
@@ -91,7 +91,8 @@ class Layout:
 
     def check(self, file: str, names: Sequence[str]) -> None:
         """Refuse a further file whose columns cannot be matched with the first one's."""
-        theirs = set(map(tidy, Names(names).own))
+        names = Names(names).own
+        theirs = set(map(tidy, names))
         ours = set(self.columns)
         absent = [name for name in self.needed if name in ours and tidy(name) not in theirs]
         if absent:
@@ -197,9 +198,19 @@ def _for_model(layout: Layout, table: Names, model: Encoding) -> Layout:
 
 
 def _by_position(table: Names, model: Encoding) -> dict[str, str]:
-    for columns in (model.columns, [name for name in model.columns if name != model.target]):
-        if len(columns) == len(table.own):
-            return dict(zip(columns, table.own, strict=True))
+    untargeted = tuple(name for name in model.columns if name != model.target)
+    readings = [
+        dict(zip(theirs, ours, strict=True))
+        for ours in ([table.own, (*table.own, SPARE)] if table.spare else [table.own])
+        for theirs in (model.columns, untargeted)
+        if len(theirs) == len(ours)
+    ]
+    if len(readings) > 1 and model.target != model.columns[-1]:
+        raise InputError(
+            "The rows end with a delimiter, so either the target or the last value is absent. Add a header."
+        )
+    if readings:
+        return readings[-1]
     raise InputError(
         f"The data has {count(len(table.own), 'column')}. Without a header they are matched by position, "
         f"so it needs the training table's {len(model.columns)}, or all but the target."

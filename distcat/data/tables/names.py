@@ -12,6 +12,9 @@ from distcat.data.tables.limits import MAX_COLUMNS
 from distcat.data.tables.wording import quote, quote_all
 from distcat.errors import InputError
 
+SPARE = "(last)"
+"""In a file without a header, the empty cell that ends the first rows: a gap, or no column at all."""
+
 
 class Names:
     """A table's column names. Numbers count its own columns, not those made from folder names."""
@@ -27,8 +30,9 @@ class Names:
                 raise InputError(
                     f"The table has {times} columns called {quote(name)}. Rename them, or check the header."
                 )
-        self.own = tuple(own)
-        self.all = tuple(dict.fromkeys([*own, *partitions]))
+        self.spare = SPARE in own[-1:]
+        self.own = tuple(own[: len(own) - self.spare])
+        self.all = tuple(dict.fromkeys([*self.own, *partitions]))
         self._exact = {tidy(name): name for name in self.all}
         self._loose: dict[str, list[str]] = {}
         for name in self.all:

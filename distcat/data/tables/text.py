@@ -71,14 +71,20 @@ class TextFile:
         wanted = set(self.names if columns is None else map(tidy, columns))
         chosen = [j for j, name in enumerate(self.names) if name in wanted] or [0]
         dialect = self.dialect
+        unread = dialect.trailing and dialect.fields - 1 not in chosen
         for offset, chunk in self._chunks(
             self._boundary(start), None if end is None else self._boundary(end)
         ):
             table = self._parse(chunk, offset)
+            origin = _Lines(self.stream, dialect.delimiter, offset, len(chunk))
+            if unread and not (blank := _is_blank(table.column(dialect.fields - 1))).all():
+                raise InputError(
+                    f"{origin(int(blank.argmin()))}: a value follows the delimiter that ends earlier rows. "
+                    "Remove it, or name its column in a header."
+                )
             if table.num_rows:
                 arrays = [table.column(j).combine_chunks() for j in chosen]
                 data = pa.RecordBatch.from_arrays(arrays, [self.names[j] for j in chosen])
-                origin = _Lines(self.stream, dialect.delimiter, offset, len(chunk))
                 yield Batch(data, origin, False, dialect.decimal, dialect.thousands, dialect.notes)
 
     def _boundary(self, offset: int) -> int:
@@ -144,13 +150,7 @@ class TextFile:
             raise self._fault(chunk, offset) from None
         if b'"' in chunk and (table.num_rows != records.line_ends(chunk) or records.odd_quotes(chunk)):
             self._check_quotes(chunk, offset)
-        table = _without_blank_rows(table)
-        if dialect.trailing and not (blank := _is_blank(table.column(dialect.fields - 1))).all():
-            place = _Lines(self.stream, dialect.delimiter, offset, len(chunk))(int(blank.argmin()))
-            raise InputError(
-                f"{place}: a value follows the delimiter that ends earlier rows. Name its column."
-            )
-        return table
+        return _without_blank_rows(table)
 
     def _on_ragged(self, row: csv.InvalidRow) -> str:
         return "error" if any(records.split(row.text.encode(), self.dialect.delimiter)) else "skip"

@@ -103,3 +103,12 @@ def test_new_data_must_suit_the_model(model):
         load("age,town,user\n1,Oslo,a\n", like=STORED)
     with pytest.raises(InputError, match="line 3, column 'age': 'old' is not a number"):
         load("age,town\n1,Oslo\nold,Oslo\n", like=model)
+
+
+def test_an_empty_last_cell_never_shifts_the_columns():
+    last, first = (load("1,2,3,\n5,6,7,\n", target=target).schema.encoding for target in (-1, 0))
+    assert load("1,\n", like=last).X.tolist() == [[1, 4]]
+    assert load("1,9,\n", like=last).X.tolist() == [[1, 9]]
+    assert load("1,9,8,\n", like=first).X.tolist() == [[9, 8]]
+    with pytest.raises(InputError, match="either the target or the last value"):
+        load("1,9,\n", like=first)

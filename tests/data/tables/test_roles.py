@@ -103,7 +103,7 @@ def test_partition_values_are_columns_that_filters_see():
         True,
         False,
     ]
-    batch = Batch(pa.record_batch({"x": [1, 2], "z": [3, 4]}), Rows("f")).with_partition({"month": "10"})
+    batch = Batch(pa.record_batch({"x": [1, 2], "z": [3, 4], "month": ["10", "10"]}), Rows("f"))
     encoder = Encoder.settle(layout, [survey([batch], layout)])
     assert list(encoder.schema.feature_names) == ["x", "month=10"]
     assert encoder.block(batch).target.tolist() == [4]
