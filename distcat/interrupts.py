@@ -7,17 +7,23 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 
 from distcat.driver import Observer
 
 log = logging.getLogger("distcat")
 
+# A run of many fits must learn of a signal even if the fit that received it went on to converge.
+_received: ContextVar[list[int] | None] = ContextVar("received", default=None)
+
 
 @contextmanager
 def stop_on_signals() -> Iterator[Observer]:
     """An observer that ends the fit after a first signal. A second one raises `KeyboardInterrupt`."""
-    received: list[int] = []
+    enclosing = _received.get()
+    received = [] if enclosing is None else enclosing
+    token = _received.set(received)
 
     def note(number: int, frame: FrameType | None) -> None:
         if received:
@@ -33,5 +39,6 @@ def stop_on_signals() -> Iterator[Observer]:
     try:
         yield lambda progress: "interrupted" if received else None
     finally:
+        _received.reset(token)
         for number, handler in previous.items():
             signal.signal(number, handler)
