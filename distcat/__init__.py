@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from distcat.loading import load
     from distcat.losses import Loss, huber
     from distcat.runtime.cluster import Cluster
+    from distcat.scoring import score
+    from distcat.selection.path import fit_path
     from distcat.solve import fit
 
 # Each name is imported on first use, so that `import distcat` and `distcat --help` stay quick.
@@ -21,9 +23,11 @@ _HOMES = {
     "InputError": "errors",
     "Loss": "losses",
     "fit": "solve",
+    "fit_path": "selection.path",
     "huber": "losses",
     "load": "loading",
     "read": "data.read",
+    "score": "scoring",
 }
 
 __all__ = [
@@ -34,9 +38,11 @@ __all__ = [
     "InputError",
     "Loss",
     "fit",
+    "fit_path",
     "huber",
     "load",
     "read",
+    "score",
 ]
 
 

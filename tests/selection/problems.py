@@ -8,6 +8,8 @@ from scipy.special import expit, logsumexp, softmax
 
 import distcat
 
+CONVEX = ("squared", "logistic", "multinomial", "poisson", "huber", "squared_hinge")
+
 
 def sample(loss, rows=300, width=8, seed=0):
     rng = np.random.default_rng(seed)

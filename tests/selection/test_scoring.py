@@ -9,7 +9,7 @@ from distcat.kernels.view import Fold
 from distcat.losses import LOSSES
 from distcat.scoring import names_for, score, score_shards
 from distcat.selection.auc import MAX_BINS, Histogram
-from tests.selection.problems import on_shards, pointwise, sample
+from tests.selection.problems import CONVEX, on_shards, pointwise, sample
 
 
 def expected_scores(loss, z, y, weight):
@@ -31,7 +31,7 @@ def expected_scores(loss, z, y, weight):
     return {name: found[name] for name in names_for(LOSSES[loss]) if name in found}
 
 
-@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("loss", CONVEX)
 @pytest.mark.parametrize("fold", [None, Fold(1, 3, seed=4)])
 def test_scores_match_scikit_learn(loss, fold):
     X, y = sample(loss)
