@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import difflib
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distcat.arrays import Array
+from distcat.data.source import Schema
 from distcat.data.tables import Encoding
 from distcat.data.tables.features import MISSING_LEVEL, Feature, Numeric, OneHot
+from distcat.data.tables.wording import quote_all
+from distcat.errors import InputError
+from distcat.summary import numbering
 
 _ORIGINS = pa.schema(
     [*((name, pa.string()) for name in ("feature", "kind", "column", "level")), ("mean", pa.float64())]
@@ -22,12 +27,8 @@ def coefficient_table(
     matrix: Array, classes: Array | None, names: Sequence[str] | None, encoding: dict[str, Any]
 ) -> pa.Table:
     """A row for the intercept, then one for each feature. `matrix` has the intercept last."""
-    if encoding.get("format") == "table":
-        parts = [_of_column(feature) for feature in Encoding.from_json(encoding).features]
-    else:
-        numbers = _numbered(name_prefix(encoding), encoding.get("base", 0), len(matrix) - 1)
-        parts = [_rows(numbers if names is None else pa.array(list(names), pa.string()), kind="numeric")]
-    origins = pa.concat_tables([_rows(pa.array(["(intercept)"]), kind="intercept"), *parts])
+    intercept = _rows(pa.array(["(intercept)"]), kind="intercept")
+    origins = pa.concat_tables([intercept, _origins(len(matrix) - 1, names, encoding)])
     titles = ["coefficient"]
     if classes is not None and matrix.shape[1] > 1:
         titles = [f"coefficient_{label}" for label in classes.tolist()]
@@ -35,13 +36,29 @@ def coefficient_table(
     return pa.table([*origins.combine_chunks().columns, *values], [*origins.column_names, *titles])
 
 
-def feature_name(index: int, names: Sequence[str] | None, encoding: dict[str, Any]) -> str:
-    return f"{name_prefix(encoding)}{index + encoding.get('base', 0)}" if names is None else names[index]
+def by_name(factors: Mapping[str, float], schema: Schema) -> Array:
+    """A factor for each feature: that of its own name, else that of its column, else 1."""
+    table = _origins(schema.width, schema.feature_names, schema.encoding)
+    values, unused = np.ones(schema.width), dict(factors)
+    for title in ("column", "feature"):
+        for name, factor in factors.items():
+            if (chosen := pc.equal(table[title], name).fill_null(False).to_numpy()).any():
+                values[chosen] = factor
+                unused.pop(name, None)
+    if unused:
+        known = pc.unique(pc.coalesce(table["column"], table["feature"]))[:1000].to_pylist()
+        name = next(iter(unused))
+        hints = difflib.get_close_matches(name, known, 3) or known[:3]
+        raise InputError(f"No feature or column is called {name!r}. Name one, such as {quote_all(hints)}.")
+    return values
 
 
-def name_prefix(encoding: dict[str, Any]) -> str:
-    """Features without names are x0, x1 and so on, but LIBSVM's go by their indices in the file."""
-    return "" if encoding.get("format") == "libsvm" else "x"
+def _origins(width: int, names: Sequence[str] | None, encoding: dict[str, Any]) -> pa.Table:
+    if encoding.get("format") == "table":
+        return pa.concat_tables(map(_of_column, Encoding.from_json(encoding).features))
+    if names is not None:
+        return _rows(pa.array(list(names), pa.string()), kind="numeric")
+    return _rows(_numbered(*numbering(encoding), width), kind="numeric")
 
 
 def _of_column(feature: Feature) -> pa.Table:

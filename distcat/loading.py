@@ -10,6 +10,7 @@ import numpy as np
 from distcat import archive, saved_loss
 from distcat.data import storage
 from distcat.errors import InputError
+from distcat.finite_sum import model as finite_sum
 from distcat.losses import Loss
 from distcat.model import Model
 
@@ -67,4 +68,7 @@ def _linear(fields: dict[str, Any], own: Loss | None) -> Model:
 
 
 # By the kind that was given to `archive.write`. A reader raises ValueError if the fields are damaged.
-READERS: dict[str, Callable[[dict[str, Any], Loss | None], Any]] = {"linear": _linear}
+READERS: dict[str, Callable[[dict[str, Any], Loss | None], Any]] = {
+    "linear": _linear,
+    finite_sum.KIND: lambda fields, _: finite_sum.from_fields(fields),
+}

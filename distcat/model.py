@@ -19,6 +19,8 @@ from distcat.prediction.scores import gather_scores, predictions, require_probab
 if TYPE_CHECKING:
     import pyarrow as pa
 
+    from distcat.scoring import Scores
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Model:
@@ -100,6 +102,7 @@ class Model:
 
         if probabilities:
             require_probabilities(self.loss)
+        files.check_place(place, getattr(data, "files", ()))
         columns = files.Columns(self.matrix, self.loss, self.classes, probabilities, scores)
         with inputs.loaded_like(data, self.coef.shape[-1], self.encoding) as shards:
             files.write(shards, columns, place)
@@ -115,6 +118,12 @@ class Model:
         from distcat.sheets import write_tables
 
         write_tables(place, [self.coefficients()])
+
+    def summary(self, **scores: Scores) -> str:
+        """Text on the data, solver, certificate and largest coefficients, and on any named `scores`."""
+        from distcat.summary import summarise
+
+        return summarise(self, scores)
 
     def save(self, place: Place) -> None:
         """Write the model, atomically, to a path or URI. `distcat.load` reads it."""

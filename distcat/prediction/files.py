@@ -6,9 +6,8 @@ consecutive positions. Then workers take the buckets in turn, and sort one at a 
 
 from __future__ import annotations
 
-import os
 import secrets
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,8 +15,10 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from distcat import outputs
 from distcat.arrays import Array
 from distcat.data import storage
+from distcat.data.files import File
 from distcat.errors import InputError
 from distcat.losses import Loss
 from distcat.prediction.scores import predictions, squeezed
@@ -69,48 +70,42 @@ def gather_table(shards: Reducer, columns: Columns) -> pa.Table:
     return _in_order(shards.reduce(columns))
 
 
-def is_folder(place: storage.Place) -> bool:
-    name = storage.display(place)
-    return name.endswith(("/", os.sep)) or (not storage.is_uri(place) and os.path.isdir(name))
-
-
-def check_folder(folder: storage.Place) -> None:
-    if names := storage.list_names(folder):
-        raise InputError(f"{storage.display(folder)} already holds {names[0]}. Choose a new or empty folder.")
+def check_place(place: storage.Place, inputs: Iterable[File]) -> None:
+    if outputs.is_folder(place):
+        outputs.check_folder(place, empty=True)
+    else:
+        outputs.check_file(place, inputs)
 
 
 def write(shards: Reducer, columns: Columns, place: storage.Place) -> None:
     """One file, or a folder of Parquet parts whose names sort in row order."""
-    folder, place = is_folder(place), storage.absolute(place)
-    if folder:
-        check_folder(place)
+    folder, place = outputs.is_folder(place), storage.absolute(place)
     cells = 1 + (columns.probabilities + columns.scores) * columns.matrix.shape[1]
     bucket_rows = max(BUCKET_CELLS // cells, 1)
     buckets = -(-shards.schema.rows // bucket_rows)
     parts = range(min(buckets, shards.count))
-    outputs = [storage.join(place, f"part-{part:05}.parquet") for part in parts] if folder else [place]
-    is_pipe = not folder and os.path.exists(place) and not os.path.isfile(place)
+    files = [storage.join(place, f"part-{part:05}.parquet") for part in parts] if folder else [place]
     try:
-        if buckets == 1 or is_pipe:
-            write_tables(outputs[0], [gather_table(shards, columns)])
+        if buckets == 1 or outputs.is_stream(place):
+            write_tables(files[0], [gather_table(shards, columns)])
         else:
-            _write_from_workers(shards, columns, bucket_rows, outputs)
+            _write_from_workers(shards, columns, bucket_rows, files)
     except BaseException:
-        _discard(outputs if folder else [])
+        _discard(files if folder else [])
         raise
     if folder:
         with storage.atomic_write(storage.join(place, "_SUCCESS")):
             pass
 
 
-def _write_from_workers(shards: Reducer, columns: Columns, bucket_rows: int, outputs: list[str]) -> None:
-    folder, prefix = _parent(outputs[0]), f".predictions-{secrets.token_hex(4)}-"
+def _write_from_workers(shards: Reducer, columns: Columns, bucket_rows: int, files: list[str]) -> None:
+    folder, prefix = outputs.parent(files[0]), f".predictions-{secrets.token_hex(4)}-"
     marker = storage.join(folder, f"{prefix}driver")
     try:
         with storage.atomic_write(marker):
             pass
         runs = shards.reduce(_SaveRuns(columns, bucket_rows, folder, prefix))
-        shards.reduce(_JoinRuns(runs, -(-shards.schema.rows // bucket_rows), outputs))
+        shards.reduce(_JoinRuns(runs, -(-shards.schema.rows // bucket_rows), files))
     finally:
         with suppress(InputError):
             _discard([storage.join(folder, name) for name in storage.list_names(folder) if prefix in name])
@@ -151,16 +146,16 @@ class _SaveRuns:
 
 @dataclass(frozen=True)
 class _JoinRuns:
-    """Shard k writes output k, if there is one."""
+    """Shard k writes file k, if there is one."""
 
     runs: Sequence[_Run]
     buckets: int
-    outputs: Sequence[str]
+    files: Sequence[str]
 
     def run(self, shard: Shard) -> None:
-        if shard.index < len(self.outputs):
-            own = np.array_split(np.arange(self.buckets), len(self.outputs))[shard.index]
-            write_tables(self.outputs[shard.index], map(self._bucket, own))
+        if shard.index < len(self.files):
+            own = np.array_split(np.arange(self.buckets), len(self.files))[shard.index]
+            write_tables(self.files[shard.index], map(self._bucket, own))
 
     def _bucket(self, number: int) -> pa.Table:
         pieces = []
@@ -179,13 +174,6 @@ class _JoinRuns:
 def _in_order(tables: Sequence[pa.Table]) -> pa.Table:
     joined = pa.concat_tables(tables, promote_options="permissive")
     return joined.remove_column(0).take(np.argsort(joined.column(0).to_numpy(), kind="stable"))
-
-
-def _parent(place: str) -> str:
-    if not storage.is_uri(place):
-        return os.path.dirname(place)
-    path, mark, options = place.partition("?")
-    return path.rpartition("/")[0] + mark + options
 
 
 def _discard(places: Sequence[str]) -> None:

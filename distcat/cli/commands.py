@@ -1,0 +1,109 @@
+"""The commands and their arguments."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+from distcat.cli import options
+from distcat.cli.parsing import WHOLE, Sectioned
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)  # in the order of use
+
+
+@click.group(
+    cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110}
+)
+@click.version_option(package_name="distcat", message="distcat %(version)s")
+def distcat() -> None:
+    """Fit linear models to a certified optimum, on one machine or on a Ray cluster.
+
+    \b
+      distcat fit train.csv --target price --l2 1e-4 -o model.npz
+      distcat predict model.npz test.csv -o predictions.csv
+
+    Exit status: 0 done, 1 failed, 2 bad input, 3 the fit stopped early and its model was written.
+    """
+
+
+@distcat.command(
+    cls=Sectioned,
+    sections={
+        "problem": options.PROBLEM,
+        "path": options.PATH,
+        "solving": options.SOLVING,
+        "columns": options.TRAINING_COLUMNS,
+        "files": options.FILES,
+        "cluster": options.CLUSTER,
+    },
+)
+@click.argument("data", nargs=-1, required=True)
+@click.option("-o", "--output", metavar="MODEL", help="Save the model to this path or URI.")
+@click.option("--coefficients", metavar="FILE", help="Write the coefficients by name, as CSV or Parquet.")
+@click.option("--validation", metavar="DATA", multiple=True, help="Held-out data to score. Repeatable.")
+@options.relabel
+@options.json
+@options.quiet
+def fit(**arguments: Any) -> int:
+    """Fit a model.
+
+    DATA is files, folders, patterns or URIs of LIBSVM, delimited text, Parquet or Arrow, or a
+    folder that `distcat shard` wrote. Ctrl-C stops the fit and keeps the best model so far.
+    """
+    from distcat.cli.fitting import FitCommand
+
+    return FitCommand(**arguments).run()
+
+
+@distcat.command(
+    cls=Sectioned,
+    sections={"columns": options.MODEL_COLUMNS, "files": options.FILES, "cluster": options.CLUSTER},
+)
+@click.argument("model")
+@click.argument("data", nargs=-1, required=True)
+@click.option(
+    "-o",
+    "--output",
+    metavar="FILE",
+    help="Write predictions, in the input's order: to CSV or Parquet by suffix, to a new folder of "
+    "Parquet parts if it ends in /, or to standard output if it is -.",
+)
+@click.option("--probabilities", is_flag=True, help="Add a column for each class's probability.")
+@click.option("--scores", is_flag=True, help="Add the linear score, x.w + b.")
+@options.relabel
+@options.json
+@options.quiet
+def predict(**arguments: Any) -> int:
+    """Predict with a model, and score it if the data has a target.
+
+    DATA is read as the model's training data was. If it has no target and there is no -o, the
+    predictions go to standard output.
+    """
+    from distcat.cli.predicting import PredictCommand
+
+    return PredictCommand(**arguments).run()
+
+
+@distcat.command(
+    cls=Sectioned,
+    sections={"columns": options.TRAINING_COLUMNS, "files": options.FILES, "cluster": options.CLUSTER},
+)
+@click.argument("data", nargs=-1, required=True)
+@click.option("-o", "--output", metavar="FOLDER", required=True, help="A path or URI that all workers reach.")
+@click.option("--like", metavar="MODEL", help="Encode the data as this model's training data was.")
+@click.option("--seed", metavar="N", type=WHOLE, default=0, help="Decides the order of the rows. Default: 0.")
+@options.json
+@options.quiet
+def shard(**arguments: Any) -> int:
+    """Convert data to shards that load in a moment.
+
+    The rows are encoded, shuffled and written as Arrow files, which any number of workers can map
+    into memory. Pass the folder as DATA to the other commands.
+    """
+    from distcat.cli.sharding import convert
+
+    return convert(**arguments)

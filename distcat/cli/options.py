@@ -1,0 +1,201 @@
+"""The options that commands share. Each is named after the library's argument that it sets."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+from distcat.cli.parsing import AMOUNT, COUNT, SIZE, WHOLE, Section, named_numbers, split_commas
+
+
+def _option(flags: str, metavar: str | None, help: str, **settings: Any) -> click.Option:
+    return click.Option(flags.split(), metavar=metavar, help=help, **settings)
+
+
+def _columns(flags: str, help: str) -> click.Option:
+    return _option(flags, "COLUMNS", help, multiple=True, callback=split_commas)
+
+
+def _class_weights(ctx: click.Context, param: click.Parameter, values: Sequence[str]) -> Any:
+    return "balanced" if list(values) == ["balanced"] else named_numbers(ctx, param, values)
+
+
+def _penalties(ctx: click.Context, param: click.Parameter, text: str | None) -> int | list[float] | None:
+    if text is None or text.isdecimal():
+        return None if text is None else int(text)
+    return [AMOUNT.convert(item, param, ctx) for item in text.split(",") if item]
+
+
+_ROLES = [
+    _option(
+        "--target",
+        "COLUMN",
+        "What to predict. Default: the column called target, label, class or y, else the last.",
+    ),
+    _option("--weight", "COLUMN", "Sample weights."),
+    _option("--offset", "COLUMN", "Added to the linear prediction."),
+    _option("--exposure", "COLUMN", "Fit a rate: the target per unit of this column."),
+    _columns("--ids", "Identifiers: no features, but copied into predictions."),
+    _option("--where", "TEST", "Keep rows that meet it, as in 'month >= 6'. Repeatable.", multiple=True),
+    _columns("--features", "A column of vectors, or a column of indices and one of values."),
+    _columns("--drop", "Do not use these."),
+]
+_ENCODING = [
+    _columns("--keep", "Use only these as features."),
+    _columns("--categorical", "One-hot encode these, even if they hold numbers."),
+    _columns("--hashed", "Hash the levels of these."),
+    _option("--buckets", "N", "Features for each hashed column. Default: 65536.", type=int),
+]
+_COLUMNS = "Columns (names, or numbers from 0; lists take commas)"
+TRAINING_COLUMNS = Section(_COLUMNS, [*_ROLES, *_ENCODING])
+MODEL_COLUMNS = Section(
+    _COLUMNS, [_option("--target", "COLUMN", "What to score against. Default: as in training."), *_ROLES[1:]]
+)
+
+FILES = Section(
+    "Files (inferred unless given)",
+    [
+        _option("--format", "FORMAT", "libsvm, text, parquet or arrow."),
+        _option("--delimiter", "MARK", "Between cells: a mark, 'tab' or 'space'."),
+        _option("--decimal", "MARK", "'.' or ','."),
+        _option("--thousands", "MARK", "Between groups of digits. Default: none."),
+        _option("--header/--no-header", None, "Whether the first row holds names."),
+        _option("--skip-rows", "N", "Lines above the table.", type=WHOLE),
+        _option("--encoding", "NAME", "Of the text. Default: UTF-8."),
+        _option(
+            "--missing",
+            "TEXTS",
+            "What means a missing cell, in place of NA, ? and the like.",
+            multiple=True,
+            callback=split_commas,
+        ),
+        _option("--zero-based/--one-based", None, "Where LIBSVM indices start."),
+        _option("--width", "N", "Features of LIBSVM files or index lists.", type=COUNT),
+        _option(
+            "--memory",
+            "SIZE",
+            "Data that a worker may keep resident, as in 2GB. Needs the output of `distcat shard`.",
+            type=SIZE,
+        ),
+    ],
+)
+
+PROBLEM = Section(
+    "Problem",
+    [
+        _option(
+            "--loss",
+            "NAME",
+            "squared, logistic, multinomial, poisson, huber, squared_hinge or cauchy. "
+            "Default: inferred from the target.",
+        ),
+        _option("--l1", "A", "Adds A |w|_1. Default: 0.", type=AMOUNT),
+        _option("--l2", "B", "Adds B/2 |w|^2. Default: 0.", type=AMOUNT),
+        _option("--no-intercept fit_intercept", None, "Fit no intercept.", flag_value=False, default=True),
+        _option("--standardize", None, "Penalise the coefficients of standardised columns.", is_flag=True),
+        _option(
+            "--penalty-factor",
+            "NAME=F",
+            "Multiply the penalties of a feature or column by F. Repeatable.",
+            multiple=True,
+            callback=named_numbers,
+        ),
+        _option(
+            "--class-weight",
+            "LABEL=W",
+            "Weigh a class by W (repeatable), or 'balanced'.",
+            multiple=True,
+            callback=_class_weights,
+        ),
+        _option(
+            "--loss-parameter",
+            "A",
+            "The threshold of huber (default: 1.35), or the scale of cauchy (1).",
+            type=AMOUNT,
+        ),
+    ],
+)
+
+PATH = Section(
+    "Choosing the penalty (any of these fits a path of penalties)",
+    [
+        _option("--cv folds", "K", "Choose by K-fold cross-validation.", type=click.IntRange(min=2)),
+        _option("--path", None, "Fit the path, and choose by --validation if that is given.", is_flag=True),
+        _option(
+            "--l1-ratio",
+            "R",
+            "The share of the penalty that is L1: 1 (the default) is the lasso, and 0 is ridge.",
+            type=click.FloatRange(0, 1),
+        ),
+        _option("--penalties", "N|A,B,...", "How many (default: 50), or the values.", callback=_penalties),
+        _option(
+            "--metric",
+            "NAME",
+            "The score that chooses: accuracy, auc, log_loss, rmse, mae or deviance. Default: the loss.",
+        ),
+        _option(
+            "--rule",
+            "RULE",
+            "best (the default), or one_se: the largest penalty within a standard error of it.",
+            type=click.Choice(["best", "one_se"]),
+        ),
+    ],
+)
+
+SOLVING = Section(
+    "Solver",
+    [
+        _option(
+            "--solver",
+            "NAME",
+            "auto (the default), catalyst-svrg, catalyst-saga, newton, lbfgs and others, or module:object.",
+        ),
+        _option("--tol", "T", "Stop at this relative duality gap. Default: 1e-6.", type=AMOUNT),
+        _option("--max-iter", "N", "Outer iterations. Default: 1000.", type=WHOLE),
+        _option("--time-limit", "SECONDS", "Stop then, and keep the best model so far.", type=AMOUNT),
+        _option("--seed", "N", "Of all random choices. Default: 0.", type=WHOLE),
+        _option("--warm-start", "MODEL", "Start from this model's coefficients."),
+        _option("--checkpoint", "PLACE", "A folder to save the fit's state in, and to resume from."),
+    ],
+)
+
+CLUSTER = Section(
+    "Cluster (without --workers or --address, this process does the work)",
+    [
+        _option(
+            "--workers", "N", "Ray workers. Default with --address: one a GPU, else one a node.", type=COUNT
+        ),
+        _option(
+            "--address",
+            "ADDRESS",
+            "The Ray cluster to join: host:port or auto. Default: RAY_ADDRESS, else a private Ray.",
+        ),
+        _option("--threads", "N", "For each worker. Default: its share of the cores.", type=COUNT),
+        _option("--device", "DEVICE", "cpu, cuda or auto (the default): GPUs where Ray has them."),
+        _option("--shards", "N", "Parts to deal the rows into. Default: one a worker.", type=COUNT),
+        _option("--gpus-per-worker", "F", "A fraction lets workers share a GPU. Default: 1.", type=AMOUNT),
+        _option(
+            "--resource resources",
+            "NAME=N",
+            "Reserve a Ray resource for each worker, as in memory=8e9. Repeatable.",
+            multiple=True,
+            callback=named_numbers,
+        ),
+        _option("--min-workers", "N", "Start once this many are up. Default: all.", type=COUNT),
+        _option("--wait", "SECONDS", "For the cluster to provide workers. Default: 300.", type=float),
+    ],
+)
+
+json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object on standard output.")
+quiet = click.option(
+    "-q", "--quiet", is_flag=True, help="Show no progress or notes; only warnings and errors."
+)
+relabel = click.option(
+    "--relabel",
+    nargs=2,
+    multiple=True,
+    metavar="LABEL CLASS",
+    help="When scoring, count the data's LABEL as the model's CLASS. Repeatable.",
+)

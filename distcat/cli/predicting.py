@@ -1,0 +1,120 @@
+"""`distcat predict`."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import click
+
+from distcat.cli import workers
+from distcat.cli.results import label_advice, print_json, score_fields
+from distcat.cli.screen import Screen
+from distcat.cli.status import DONE
+from distcat.cli.workers import Options
+from distcat.data import storage
+from distcat.data.files import find_files
+from distcat.errors import InputError
+from distcat.loading import load
+from distcat.model import Model
+from distcat.prediction import files as prediction_files
+from distcat.prediction.scores import require_probabilities
+from distcat.runtime.shards import Shards
+from distcat.scoring import TITLES, Scores, score
+from distcat.sheets import write_csv
+from distcat.text import counted
+
+
+def load_model(place: str) -> Model:
+    if not isinstance(model := load(place), Model):
+        raise InputError(f"{storage.display(place)} is not a linear model. Use it from Python.")
+    return model
+
+
+@dataclass(frozen=True)
+class PredictCommand:
+    model: str
+    data: Sequence[str]
+    output: str | None
+    probabilities: bool
+    scores: bool
+    relabel: Sequence[tuple[str, str]]
+    as_json: bool
+    quiet: bool
+    columns: Options
+    files: Options
+    cluster: Options
+
+    def run(self) -> int:
+        with Screen(self.quiet) as screen:
+            model = load_model(self.model)
+            source = model.prepare(workers.source(self.data, self.columns | self.files))
+            self._check(model)
+            with workers.start(self.cluster, screen) as cluster:
+                shards = workers.load(cluster, source, screen, self.cluster.get("shards"), shuffle=False)
+                output = self._output(shards)
+                columns = prediction_files.Columns(
+                    model.matrix, model.loss, model.classes, self.probabilities, self.scores
+                )
+                screen.doing("Predicting")
+                if output == "-":
+                    table = prediction_files.gather_table(shards, columns)
+                elif output is not None:
+                    prediction_files.write(shards, columns, output)
+                    screen.say(
+                        f"Wrote {counted(shards.schema.rows, 'prediction')} to {storage.display(output)}."
+                    )
+                scores = self._score(model, shards, screen, output)
+        if output == "-":
+            write_csv(sys.stdout.buffer, [table])
+            sys.stdout.buffer.flush()
+        if self.as_json:
+            shown = {"output": output and storage.display(output)}
+            found = {} if scores is None else score_fields(scores)
+            print_json({"rows": shards.schema.rows, "features": shards.schema.width} | shown | found)
+        elif scores:
+            click.echo(_lines(scores), err=output == "-")
+        return DONE
+
+    def _check(self, model: Model) -> None:
+        if self.probabilities:
+            require_probabilities(model.loss)
+        if self.as_json and (self.output == "-" or (self.output is None and self._asks_for_columns)):
+            raise InputError("With --json, predictions cannot go to standard output. Name a file with -o.")
+        if self.output not in (None, "-"):
+            prediction_files.check_place(str(self.output), find_files([self.model, *self.data]))
+
+    @property
+    def _asks_for_columns(self) -> bool:
+        return self.probabilities or self.scores or "ids" in self.columns
+
+    def _output(self, shards: Shards) -> str | None:
+        if self.output is not None or self.as_json:
+            return self.output
+        return "-" if self._asks_for_columns or not shards.schema.has_target else None
+
+    def _score(self, model: Model, shards: Shards, screen: Screen, output: str | None) -> Scores | None:
+        """A target that cannot be scored is an error only if scores were all that was asked for."""
+        if not shards.schema.has_target:
+            return None
+        screen.doing("Scoring")
+        try:
+            scores = score(model, shards, relabel=dict(self.relabel) or None)
+        except InputError as error:
+            if output is None:
+                raise
+            screen.warn(f"There are no scores. {error}")
+            return None
+        if scores.mismatch and not scores and output is None:
+            raise InputError(label_advice(scores))
+        if scores.mismatch:
+            screen.warn(label_advice(scores))
+        return scores
+
+
+def _lines(scores: Scores) -> str:
+    rows = [("rows", f"{scores.rows:,}")]
+    for name, value in scores.items():
+        rows.append((TITLES[name], f"{value:.2%}" if name == "accuracy" else f"{value:.6g}"))
+    return "\n".join(f"{title:10} {text}" for title, text in rows)

@@ -1,0 +1,78 @@
+"""What commands print on standard output, and what they say of scores."""
+
+from __future__ import annotations
+
+import json
+import math
+import shlex
+from typing import Any
+
+import click
+import numpy as np
+
+from distcat.result import Result
+from distcat.scoring import TITLES, Scores
+from distcat.selection.result import Path
+
+
+def print_json(fields: dict[str, Any]) -> None:
+    click.echo(json.dumps(_plain(fields), allow_nan=False, default=repr))
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no infinity, so that becomes null."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {name: _plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def score_fields(scores: Scores) -> dict[str, Any]:
+    return {**scores, "scored_rows": scores.rows, "unknown_label_rows": scores.unknown_rows}
+
+
+def label_advice(scores: Scores) -> str:
+    """How the labels differ from the model's, and the flags that would match them."""
+    pairs = [shlex.join(["--relabel", str(old), str(new)]) for old, new in scores.suggestion.items()]
+    return f"{scores.mismatch} To score them, add {' '.join(pairs) or '--relabel LABEL CLASS for each'}"
+
+
+def model_fields(result: Result) -> dict[str, Any]:
+    names = "objective", "gap", "converged", "status", "classes", "rounds", "passes", "seconds", "settings"
+    return {name: getattr(result, name) for name in names} | {
+        "rows": result.settings["rows"],
+        "features": result.coef.shape[-1],
+        "nonzero": np.count_nonzero(result.coef),
+        "iterations": result.history[-1].iteration,
+        **{name: result.settings[name] for name in ("loss", "l1", "l2")},
+    }
+
+
+def path_fields(path: Path) -> dict[str, Any]:
+    """They describe the whole run, so they replace the chosen model's fields of the same names."""
+    names = "penalty", "l1", "l2", "nonzero", "objective", "gap", "status"
+    steps = [{name: getattr(step, name) for name in names} for step in path.steps]
+    for name, curve in path.scores.items():
+        for step, mean, error in zip(steps, curve.mean, curve.error, strict=True):
+            step |= {name: mean, f"{name}_error": error}
+    whole = "converged", "status", "rounds", "passes", "seconds", "chosen", "metric"
+    return {name: getattr(path, name) for name in whole} | {"path": steps}
+
+
+def path_table(path: Path) -> str:
+    """A line for each penalty, with the held-out score that chose among them."""
+    curve = path.scores.get(path.metric)
+    title = "" if curve is None else f"  held-out {TITLES[path.metric]}"
+    lines = [f"{'penalty':>10} {'non-zero':>9} {'objective':>14} {'gap':>8}{title}"]
+    for index, step in enumerate(path.steps):
+        gap = "-" if step.gap is None else f"{step.gap:.1e}"
+        line = f"{step.penalty:10.3e} {step.nonzero:9,} {step.objective:#14.8g} {gap:>8}"
+        if curve is not None:
+            line += f"  {curve.mean[index]:#.6g}"
+            line += "" if np.isnan(curve.error[index]) else f" +- {curve.error[index]:#.2g}"
+        line += "" if step.status == "converged" else f"  ({step.status})"
+        lines.append(line + "  <- chosen" * (index == path.chosen))
+    return "\n".join(lines)

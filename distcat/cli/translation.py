@@ -1,0 +1,66 @@
+"""From the options of `distcat fit` to the arguments of `fit` and `fit_path`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from distcat.cli.workers import Options
+from distcat.coefficients import by_name
+from distcat.data.source import Schema
+from distcat.errors import InputError
+from distcat.losses import Loss, as_loss, cauchy, huber
+
+_WITH_PARAMETER = {"huber": huber, "cauchy": cauchy}
+
+
+def named_loss(problem: Options) -> Loss | None:
+    """None if the loss is to be inferred."""
+    name = problem.get("loss")
+    if "loss_parameter" not in problem:
+        return None if name is None else as_loss(name)
+    if name not in _WITH_PARAMETER:
+        raise InputError(f"--loss-parameter needs --loss {' or '.join(_WITH_PARAMETER)}.")
+    return _WITH_PARAMETER[name](problem["loss_parameter"])
+
+
+def objective_arguments(problem: Options, schema: Schema) -> Options:
+    """Those that `fit` and `fit_path` share, with names and labels looked up in the data."""
+    arguments: Options = {name: problem[name] for name in ("fit_intercept", "standardize") if name in problem}
+    if "penalty_factor" in problem:
+        arguments["penalty_factor"] = by_name(problem["penalty_factor"], schema)
+    if isinstance(weights := problem.get("class_weight"), dict):
+        weights = {_label(text, schema): weight for text, weight in weights.items()}
+    return arguments | {"class_weight": weights}
+
+
+def penalty_arguments(problem: Options) -> Options:
+    return {name: problem[name] for name in ("l1", "l2") if name in problem}
+
+
+def path_arguments(path: Options, problem: Options, solving: Options, validated: bool) -> Options:
+    """With --l1 or --l2, --cv scores that one penalty."""
+    for name in ("warm_start", "checkpoint"):
+        if name in solving:
+            raise InputError(f"--{name.replace('_', '-')} is for one fit, not for a path or --cv. Drop it.")
+    if "folds" not in path and (path.get("rule") == "one_se" or ("metric" in path and not validated)):
+        raise InputError("--rule and --metric choose by held-out scores. Add --cv.")
+    arguments = {name: value for name, value in path.items() if name != "path"}
+    if not (given := penalty_arguments(problem)):
+        return arguments
+    if "folds" not in path or path.keys() & {"path", "l1_ratio", "penalties"}:
+        raise InputError(
+            "A path sets l1 and l2 itself. Drop --l1 and --l2, and give --l1-ratio or --penalties."
+        )
+    total = sum(given.values())
+    return arguments | {"penalties": [total], "l1_ratio": given.get("l1", 0.0) / total if total else 0.0}
+
+
+def _label(text: str, schema: Schema) -> Any:
+    """The label that `text` spells; else the text, which `fit` then refuses with the list of labels."""
+    if schema.labels is None:
+        try:
+            return float(text)
+        except ValueError:
+            return text
+    spelled = {str(label).lower(): label for label in schema.labels.tolist() if not isinstance(label, str)}
+    return spelled.get(text.lower(), text)

@@ -1,0 +1,53 @@
+"""Choosing a loss from the look of the target."""
+
+from __future__ import annotations
+
+from functools import reduce
+
+import numpy as np
+
+from distcat.arrays import Array
+from distcat.data.block import Block
+from distcat.errors import InputError
+from distcat.runtime.task import Reducer, Shard
+
+MOST_NUMBERED_CLASSES = 30
+LEAST_ROWS_A_CLASS = 5
+
+
+def _targets(block: Block) -> Array:
+    assert block.target is not None
+    return block.target if block.weight is None else block.target[block.weight > 0]
+
+
+class _Distinct:
+    """The lowest distinct targets: just enough of them to tell whether there are too many for classes."""
+
+    def run(self, shard: Shard) -> Array:
+        return reduce(self.merge, map(_targets, shard.blocks), np.empty(0))
+
+    def merge(self, first: Array, second: Array) -> Array:
+        return np.union1d(first, second)[: MOST_NUMBERED_CLASSES + 1]
+
+
+def infer_loss(shards: Reducer) -> tuple[str, str]:
+    """A loss's name, and what in the target speaks for it."""
+    schema = shards.schema
+    if not schema.has_target:
+        raise InputError("The data has no target. Give labelled rows, or name the target column.")
+    if schema.labels is not None:
+        count = len(schema.labels)
+        return "logistic" if count <= 2 else "multinomial", f"has {count:,} label{'s' * (count > 1)}"
+    if schema.encoding.get("table", schema.encoding).get("exposure") is not None:
+        return "poisson", "has an exposure"
+    values = shards.reduce(_Distinct())
+    count, whole = len(values), bool((values == np.round(values)).all())
+    if count == 2 and whole:
+        return "logistic", f"has the two values {values[0]:g} and {values[1]:g}"
+    few = 2 < count <= min(MOST_NUMBERED_CLASSES, schema.rows // LEAST_ROWS_A_CLASS)
+    if few and values[0] in (-1, 0, 1) and (np.diff(values) == 1).all():
+        return (
+            "multinomial",
+            f"has the values {values[0]:g} to {values[-1]:g}, taken as classes, not as amounts",
+        )
+    return "squared", "holds numbers"

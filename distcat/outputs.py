@@ -1,0 +1,84 @@
+"""Checking the places that results will go to, before the work that makes them."""
+
+from __future__ import annotations
+
+import errno
+import os
+import secrets
+from collections.abc import Iterable
+
+from distcat.data import storage
+from distcat.data.files import File
+from distcat.errors import InputError
+
+
+def is_folder(place: storage.Place) -> bool:
+    """Whether it is one, or is written as one: with a last slash."""
+    ends_open = storage.display(place).endswith(("/", os.sep))
+    return ends_open or (not storage.is_uri(place) and os.path.isdir(storage.absolute(place)))
+
+
+def is_stream(place: storage.Place) -> bool:
+    """A pipe or a device, which only this process can write to."""
+    path = storage.absolute(place)
+    return os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path))
+
+
+def check_file(place: storage.Place, inputs: Iterable[File] = ()) -> None:
+    """Refuse a folder, one of the `inputs`, and a place that cannot be written."""
+    name = storage.display(place)
+    if not name or is_folder(place):
+        raise InputError(f"{name or 'An empty path'} is a folder. Name a file to write.")
+    if is_stream(place):
+        return
+    if storage.exists(place):
+        path = _identity(storage.resolve(place)[1])
+        if any(_identity(file.path) == path for file in inputs):
+            raise InputError(f"{name} is an input, and would be overwritten. Write to another file.")
+    _check_writable(parent(storage.absolute(place)), place)
+
+
+def check_folder(folder: storage.Place, empty: bool = False) -> None:
+    if not storage.is_uri(folder) and os.path.isfile(storage.absolute(folder)):
+        raise InputError(f"{storage.display(folder)} is a file. Name a folder.")
+    _check_writable(storage.absolute(folder), folder)
+    if empty and (names := storage.list_names(folder)):
+        raise InputError(f"{storage.display(folder)} already holds {names[0]}. Choose a new or empty folder.")
+
+
+def parent(place: str) -> str:
+    """The folder of an absolute path, or of a URI with its options."""
+    if not storage.is_uri(place):
+        return os.path.dirname(place)
+    path, mark, options = place.partition("?")
+    return path.rpartition("/")[0] + mark + options
+
+
+def _identity(path: str) -> object:
+    """Equal for all names of one file: links, and other cases where the file system ignores case."""
+    try:
+        status = os.stat(path)
+    except OSError:
+        return path
+    return status.st_dev, status.st_ino
+
+
+def _check_writable(folder: str, place: storage.Place) -> None:
+    # Permissions say too little about quotas, mounts and buckets, so a file is really written.
+    name = f".distcat-{secrets.token_hex(4)}.tmp"
+    if storage.is_uri(folder):
+        system, path = storage.resolve(folder)
+        with storage.reporting("write", place):
+            if system.type_name != "local":
+                system.open_output_stream(f"{path}/{name}").close()
+                system.delete_file(f"{path}/{name}")
+                return
+        folder = path
+    while not os.path.lexists(folder):  # missing folders are made only with the result
+        folder = os.path.dirname(folder)
+    with storage.reporting("write", place):
+        try:
+            os.close(os.open(os.path.join(folder, name), os.O_CREAT | os.O_EXCL | os.O_WRONLY))
+        except FileNotFoundError:
+            raise OSError(errno.EROFS, "") from None
+        os.remove(os.path.join(folder, name))

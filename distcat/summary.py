@@ -1,0 +1,102 @@
+"""A model in a few lines of text."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from distcat.registry import SOLVERS
+from distcat.text import counted, printable
+
+if TYPE_CHECKING:
+    from distcat.model import Model
+    from distcat.scoring import Scores
+
+LARGEST = 10
+
+
+def summarise(model: Model, scores: Mapping[str, Scores]) -> str:
+    facts = [*_facts(model), *((name.capitalize(), _scored(found)) for name, found in scores.items())]
+    width = max(len(title) for title, _ in facts)
+    lines = [*(f"{title:{width}}  {text}" for title, text in facts), "", *_largest(model)]
+    return "\n".join(map(printable, lines))
+
+
+def numbering(encoding: dict[str, Any]) -> tuple[str, int]:
+    """The prefix and first number for features without names. LIBSVM's go by their indices in the file."""
+    return ("", encoding["base"]) if encoding.get("format") == "libsvm" else ("x", 0)
+
+
+def _facts(model: Model) -> Iterator[tuple[str, str]]:
+    settings = model.settings
+    data = [counted(settings["rows"], "row")] if "rows" in settings else []
+    data.append(counted(model.coef.shape[-1], "feature"))
+    if model.classes is not None:
+        labels = model.classes.tolist()
+        data.append(
+            f"classes {labels[0]!r} and {labels[1]!r}" if model.loss.binary else f"{len(labels)} classes"
+        )
+    yield "Data", ", ".join(data)
+
+    terms = [f"{model.loss.name} loss", *(f"{p} = {settings[p]:g}" for p in ("l1", "l2") if settings.get(p))]
+    terms += ["standardised"] * bool(settings.get("standardize"))
+    terms += ["no intercept"] * (not settings.get("fit_intercept", True))
+    yield "Problem", ", ".join(terms)
+    if "solver" in settings:
+        yield "Solver", _solver(model)
+    if model.objective is not None:
+        yield "Objective", f"{model.objective:.10g} ({model.status})"
+        yield "Certificate", _certificate(model.objective, model.gap)
+
+
+def _solver(model: Any) -> str:
+    settings = model.settings
+    names = {repr(solver): name for name, solver in SOLVERS.items()}
+    text = names.get(settings["solver"], settings["solver"])
+    if "shards" in settings:
+        text += f" on {counted(settings['shards'], 'shard')} ({settings['device']})"
+    if history := getattr(model, "history", None):  # a loaded model has none
+        work = counted(history[-1].iteration, "iteration"), counted(model.rounds, "round")
+        text += f": {', '.join(work)}, {model.seconds:.2f} s"
+    return text
+
+
+def _certificate(objective: float, gap: float | None) -> str:
+    if gap is None:
+        return "none, as this problem has no duality gap; the fit was judged by its gradient"
+    relative = f" ({gap / abs(objective):.2g} of the objective)" if objective else ""
+    return f"at most {gap:.2g} above the minimum{relative}"
+
+
+def _scored(scores: Scores) -> str:
+    return f"{scores} on {counted(scores.rows, 'row')}" if scores else scores.mismatch or "no scores"
+
+
+def _largest(model: Model) -> Iterator[str]:
+    coef = np.atleast_2d(model.coef)
+    sizes = np.abs(coef).ravel()
+    chosen = np.flatnonzero(sizes)
+    title = f"Coefficients ({len(chosen):,} of {len(sizes):,} are not zero)"
+    if len(chosen) > LARGEST:
+        title = f"Largest {title.lower()}"
+        chosen = np.sort(chosen[np.argpartition(-sizes[chosen], LARGEST)[:LARGEST]])
+    prefix, first = numbering(model.encoding)
+    rows = []
+    for flat in chosen[np.argsort(-sizes[chosen], kind="stable")].tolist():
+        output, index = divmod(flat, coef.shape[1])
+        name = (
+            f"{prefix or 'index '}{first + index}"
+            if model.feature_names is None
+            else model.feature_names[index]
+        )
+        if model.loss.multiclass and model.classes is not None:
+            name += f", for class {model.classes.item(output)!r}"
+        rows.append((coef[output, index], name))
+    if not model.loss.multiclass and model.settings.get("fit_intercept", True):
+        rows.append((model.intercept, "(intercept)"))
+    if model.loss.binary and model.classes is not None:
+        title += f", towards {model.classes.item(1)!r}"
+    yield title
+    yield from (f"{value:>+13.6g}  {name}" for value, name in rows)
