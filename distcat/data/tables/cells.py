@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -72,7 +73,8 @@ def spellings(batch: Batch, name: str, missing: Sequence[str]) -> Levels:
     encoded = _strings(batch, name).dictionary_encode(null_encoding="encode")
     texts = pc.utf8_trim_whitespace(encoded.dictionary).fill_null("")
     return Levels(
-        pc.if_else(pc.is_in(texts, _markers(missing, batch)), "", texts), encoded.indices.to_numpy()
+        pc.if_else(pc.is_in(texts, _markers(tuple(missing), batch.decimal)), "", texts),
+        encoded.indices.to_numpy(),
     )
 
 
@@ -87,15 +89,29 @@ def canonical(texts: pa.Array, batch: Batch) -> pa.Array:
     return pc.utf8_normalize(pc.replace_substring_regex(texts, r"\p{Zs}", " "), "NFC")
 
 
+def clean_numbers(texts: pa.Array, batch: Batch, missing: Sequence[str]) -> Array | None:
+    """The values if every cell is a bare number: the usual case, for which one cast is enough."""
+    if batch.decimal != "." or batch.thousands or _codes(tuple(missing)):
+        return None
+    try:
+        texts[:32].cast(pa.float64())  # a failing cast is slow, so find out early
+        values = texts.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    except pa.ArrowInvalid:
+        return None
+    return None if np.isnan(values).any() else np.asarray(values)
+
+
 def parse(texts: pa.Array, batch: Batch, missing: Sequence[str]) -> tuple[Array, Array]:
     """Strings as float64, NaN where they are not numbers; and which of those are words, not gaps."""
+    if (clean := clean_numbers(texts, batch, missing)) is not None:
+        return clean, np.zeros(len(clean), bool)
     texts = pc.utf8_trim_whitespace(texts)
-    gaps = pc.or_(pc.is_in(texts, _markers(missing, batch)), texts.is_null())
+    gaps = pc.or_(pc.is_in(texts, _markers(tuple(missing), batch.decimal)), texts.is_null())
     if gaps.true_count:
         texts = pc.if_else(gaps, None, texts)
     texts = _with_point(texts, batch)
     try:
-        texts[:8].cast(pa.float64())  # a failing cast is slow, so find out early
+        texts[:32].cast(pa.float64())
         parsed = texts.cast(pa.float64())
     except pa.ArrowInvalid:
         texts = pc.replace_substring(texts, "\N{MINUS SIGN}", "-")
@@ -111,7 +127,7 @@ def numbers_and_words(batch: Batch, name: str, missing: Sequence[str]) -> tuple[
         # Decimals too: Arrow's direct cast does not always give the nearest float.
         return parse(_strings(batch, name), batch, missing)
     values = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-    if codes := [float(text) for text in missing if re.match(NUMBER, text)]:  # such as -999
+    if codes := _codes(tuple(missing)):
         values = np.where(np.isin(values, codes), np.nan, values)
     return values, np.zeros(len(values), bool)
 
@@ -147,10 +163,17 @@ def not_a_number(cell: Cell, context: str = "", otherwise: str = "") -> InputErr
     return InputError(f"{cell}: {quote(cell.text)} is not a number{context}. {remedy}{otherwise}.")
 
 
-def _markers(missing: Sequence[str], batch: Batch) -> pa.Array:
+@lru_cache
+def _codes(missing: tuple[str, ...]) -> list[float]:
+    """The numbers that mean missing, such as -999."""
+    return [float(text) for text in missing if re.match(NUMBER, text)]
+
+
+@lru_cache
+def _markers(missing: tuple[str, ...], decimal: str) -> pa.Array:
     """The texts of missing cells. In a column of fractions, the code -999 is written -999.00."""
     whole = [text for text in missing if text.removeprefix("-").isdecimal()]
-    padded = [text + batch.decimal + "0" * zeros for text in whole for zeros in range(1, 17)]
+    padded = [text + decimal + "0" * zeros for text in whole for zeros in range(1, 17)]
     return pa.array(["", *missing, *padded])
 
 
@@ -176,7 +199,7 @@ def _strings(batch: Batch, name: str) -> pa.Array:
     if pa.types.is_floating(column.type):
         return _float_strings(column)
     try:
-        return column.cast(pa.string())
+        return column if pa.types.is_string(column.type) else column.cast(pa.string())
     except pa.ArrowException:
         raise InputError(
             f"{batch.cell(0, name)}: the column holds {column.type} values that are not UTF-8 text. "

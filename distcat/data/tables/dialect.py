@@ -20,7 +20,7 @@ from distcat.data.tables.stream import Stream
 from distcat.data.tables.wording import count, quote
 from distcat.errors import InputError
 
-_RECORDS = 200  # looked at
+_RECORDS, _CELLS = 200, 30_000  # looked at
 _NUMBER = re.compile(r"(?i)[-+\u2212]?((\d[\d.,]*|[.,]\d+)(e[-+]?\d+)?|inf|infinity)")
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n|\Z)")
 _COMMENTS = re.compile(rb"(?:\s*+#[^\r\n]*+)*+")
@@ -48,7 +48,7 @@ def sniff(stream: Stream, options: TableOptions) -> Dialect:
         delimiter = delimiter or hint[1].decode()
         offset, head = offset + hint.end(), head[hint.end() :]
     delimiter = delimiter or _delimiter(head)
-    rows = [Record(offset + at, cells) for at, cells in islice(records.split(head, delimiter), _RECORDS)]
+    rows = [Record(offset + at, cells) for at, cells in _sample(head, delimiter)]
     if not rows:
         return Dialect()
     fields = _usual_length(rows)
@@ -128,6 +128,17 @@ def _head(stream: Stream, offset: int) -> bytes:
     return head
 
 
+def _sample(head: bytes, delimiter: str) -> list[Record]:
+    """The first records: fewer of a wide table, since this parser is slow."""
+    rows, cells = [], 0
+    for row in islice(records.split(head, delimiter), _RECORDS):
+        rows.append(row)
+        cells += len(row.cells)
+        if cells > _CELLS and len(rows) >= 8:
+            break
+    return rows
+
+
 def _usual_length(rows: list[Record]) -> int:
     """The commonest number of cells; of equals, the last to appear, since titles come first."""
     rows = [row for row in rows if not _is_comment(row)] or rows
@@ -146,7 +157,7 @@ def _delimiter(head: bytes) -> str:
     head = (head[comments.end() :].strip() if comments else b"") or head
     fits = {}
     for mark in ("\t", ";", ",", "|", SPACES):  # on a tie the earlier wins, being rarer inside cells
-        rows = list(islice(records.split(head, mark), _RECORDS)) if mark.encode() in head else []
+        rows = _sample(head, mark) if mark.encode() in head else []
         if rows and (fields := _usual_length(rows)) > 1:
             usual = [row.cells for row in rows if len(row.cells) == fields]
             cells = [cell for row in usual[len(usual) // 2 :][-10:] for cell in row]

@@ -70,15 +70,18 @@ class Profile:
 
 def of_any(batch: Batch, name: str, missing: Sequence[str], remember: bool) -> Profile:
     """Profile a column of unknown kind. `remember` is False once it has shown too many figures."""
-    kind = cells.plain(batch.column(name)[:0]).type
+    column = batch.column(name)
+    kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
     if pa.types.is_temporal(kind):
-        gaps = cells.plain(batch.column(name)).null_count
+        gaps = cells.plain(column).null_count
         return Profile(missing=gaps, dates=batch.rows - gaps, figures=None if gaps < batch.rows else _NONE)
     if cells.is_numeric(kind) or not (remember or batch.typed):
         values, words = cells.numbers_and_words(batch, name, missing)
         if not words.any():
             profile = _of_numbers(values, batch, name)
             return replace(profile, figures=None if profile.numbers else _NONE)
+    if not batch.typed and (clean := cells.clean_numbers(column, batch, missing)) is not None:
+        return replace(_of_numbers(clean, batch, name), figures=cells.canonical(column.unique(), batch))
     declared = {"boolean" if pa.types.is_boolean(kind) else "string"} if batch.typed else set()
     profile = _of_text(batch, name, missing)
     return replace(profile, types=frozenset(declared)) if profile.missing < batch.rows else profile
