@@ -2,15 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 from distcat.errors import InputError
+from distcat.inner.incremental import MISO, SAG, Finito
 from distcat.inner.newton import Newton
+from distcat.inner.proximal_gradient import ProximalGradient
+from distcat.inner.settings import has_methods
 from distcat.inner.subproblem import InnerMethod
 from distcat.inner.variance_reduced import SAGA, SVRG
+from distcat.outer.agm import AGM
 from distcat.outer.catalyst import Catalyst
+from distcat.outer.four_wheel import FourWheelCatalyst
+from distcat.outer.momentum import ChambolleDossal, Constant
+from distcat.outer.napg import NAPG
+from distcat.outer.proximal_point import PPM, Gueler
+from distcat.outer.rwapg import RWAPG
+from distcat.outer.snapg import SNAPG
 from distcat.outer.solver import Solver
+from distcat.plugins import load_object
 
 
 def alone(inner: InnerMethod) -> Solver:
@@ -18,22 +28,55 @@ def alone(inner: InnerMethod) -> Solver:
     return Catalyst(inner, momentum=None, kappa=0.0)
 
 
-INNER_METHODS: dict[str, InnerMethod] = {"svrg": SVRG(), "saga": SAGA()}
+INNER_METHODS: dict[str, InnerMethod] = {
+    "svrg": SVRG(),
+    "saga": SAGA(),
+    "sag": SAG(),
+    "miso": MISO(),
+    "finito": Finito(),
+    "proximal-gradient": ProximalGradient(),
+}
 
 SOLVERS: dict[str, Solver] = {
     **{f"catalyst-{name}": Catalyst(inner) for name, inner in INNER_METHODS.items()},
     **{name: alone(inner) for name, inner in INNER_METHODS.items()},
+    "4wd-catalyst": FourWheelCatalyst(),
+    "rwapg": RWAPG(restart=True),
+    "free-rwapg": RWAPG(mu="estimate"),
+    "apg": RWAPG(),
+    "fista": RWAPG(mu=0.0),
+    "v-fista": RWAPG(Constant()),
+    "m-fista": RWAPG(mu=0.0, monotone=True),
+    "chambolle-dossal": RWAPG(ChambolleDossal(), mu=0.0),
+    "napg": NAPG(),
+    "snapg": SNAPG(),
+    "agm": AGM(),
+    "ppm": PPM(),
+    "gueler": Gueler(),
     "newton": alone(Newton()),
     "lbfgs": alone(Newton(metric="identity")),
 }
 
 
 def as_solver(solver: Any) -> Solver | None:
-    """None stands for "auto", which is chosen once the data has been seen."""
-    if isinstance(solver, str):
+    """From a name, `module:object` or an object. None stands for "auto", which waits to see the data.
+
+    An inner method is run under Catalyst, and a momentum schedule under R-WAPG.
+    """
+    if isinstance(solver, str) and ":" not in solver:
         if solver != "auto" and solver not in SOLVERS:
-            raise InputError(f"Unknown solver {solver!r}. Choose auto, or one of {', '.join(SOLVERS)}.")
+            raise InputError(
+                f"Unknown solver {solver!r}. Choose auto, module:object, or one of {', '.join(SOLVERS)}."
+            )
         return SOLVERS.get(solver)
-    if not (isinstance(getattr(solver, "start", None), Callable) and hasattr(solver, "steps")):
-        raise InputError(f"solver must be a name, or an object with `start` and `steps`, not {solver!r}.")
-    return solver
+    found = load_object(solver) if isinstance(solver, str) else solver
+    if has_methods(found, "start", "steps"):
+        return found
+    if has_methods(found, "kappa", "step"):
+        return Catalyst(found)
+    if has_methods(found, "first", "next"):
+        return RWAPG(found)
+    raise InputError(
+        f"{solver!r} is not a solver. Give a name, or an object with `start` and `steps` (a solver), "
+        "`kappa` and `step` (an inner method), or `first` and `next` (a schedule)."
+    )

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from distcat.arrays import Array
 from distcat.errors import InputError
+from distcat.inner.proximal_gradient import ProximalGradient
+from distcat.inner.settings import check_choice, check_convex, check_methods, check_range
+from distcat.inner.smoothness import is_finite
 from distcat.inner.subproblem import InnerMethod, Subproblem
-from distcat.outer.momentum import Relaxed, Schedule, theta
+from distcat.outer.momentum import Relaxed, Schedule, first_alpha, theta
 from distcat.problem import ROUNDING, Evaluation, Problem
 
 RULES = ("one-pass", "C1", "C2")
+WARM_STARTS = ("centre", "extrapolated", "better")
 
 
 class CatalystState(NamedTuple):
@@ -28,6 +32,8 @@ class CatalystState(NamedTuple):
     restarts: int
     inner_steps: int
     memory: dict[str, Any]  # the inner method's
+    q: float = 0.5  # the estimate, if mu is "estimate"
+    stride: Array | None = None  # and for it, y_k - y_{k-1}
 
     @property
     def figures(self) -> dict[str, Any]:
@@ -47,16 +53,22 @@ class Catalyst:
     inner : InnerMethod
     momentum : Schedule or None
         Gives theta_k, for q = mu / (mu + kappa). None is the proximal point method.
-    kappa : float, optional
-        Default: what the inner method asks for, at each iterate. With 0 and no momentum, the inner
-        method runs alone.
-    mu : float, optional
-        The strong convexity. Default: the penalty's.
-    rule : {"one-pass", "C1", "C2"}
-        When a subproblem is solved: after one step of the inner method, or once its duality gap
-        meets the paper's absolute or relative criterion, which carry its guarantees.
-    warm_start : {"centre", "extrapolated"}, optional
-        y_k, or x_k + (1 - q)(y_k - y_{k-1}). Default: the latter for C1 only.
+    kappa : float, callable or "theory", optional
+        Default: what the inner method asks for, at each iterate. "theory" is the value that
+        maximises its proved rate over sqrt(mu + kappa); where that is not positive, it runs alone,
+        as it does with 0 and no momentum. A callable takes k.
+    mu : float or "estimate", optional
+        The strong convexity. Default: the penalty's. "estimate" follows the curvature of the Moreau
+        envelope as Free R-WAPG does, with no guarantee.
+    rule : {"one-pass", "C1", "C2"} or callable
+        When a subproblem is solved: after one step of the inner method (the paper's C3), or once its
+        duality gap meets the paper's absolute or relative criterion, or a function of k.
+    warm_start : {"centre", "extrapolated", "better"}, optional
+        y_k, or x_k + (1 - q)(y_k - y_{k-1}), or whichever of the latter and x_k the subproblem
+        prefers. Default: "extrapolated" for C1, and else "centre".
+    gradient_start : bool
+        Take a proximal gradient step from the warm start first. For a non-smooth F, the paper's
+        bounds on the inner steps assume it.
     restart : bool
         If F rises, keep x_k and drop the momentum; if it rises without momentum, raise kappa.
     max_inner : int
@@ -65,33 +77,40 @@ class Catalyst:
 
     inner: InnerMethod
     momentum: Schedule | None = field(default_factory=Relaxed)
-    kappa: float | None = None
-    mu: float | None = None
-    rule: str = "one-pass"
+    kappa: float | str | Callable[[int], float] | None = None
+    mu: float | str | None = None
+    rule: str | Callable[[int], float] = "one-pass"
     warm_start: str | None = None
+    gradient_start: bool = False
     restart: bool = True
     max_inner: int = 100
 
     def __post_init__(self) -> None:
-        if self.rule not in RULES:
-            raise InputError(f"rule must be one of {', '.join(RULES)}, not {self.rule!r}.")
-        if self.warm_start not in (None, "centre", "extrapolated"):
-            raise InputError(f'warm_start must be "centre" or "extrapolated", not {self.warm_start!r}.')
-        for name in ("kappa", "mu"):
-            if (value := getattr(self, name)) is not None and not 0 <= value < math.inf:
-                raise InputError(f"{name} must be finite and at least 0, not {value}.")
+        check_methods("inner", self.inner, "kappa", "step")
+        if self.momentum is not None:
+            check_methods("momentum", self.momentum, "first", "next")
+        if self.kappa == "theory":
+            check_methods('For kappa="theory", inner', self.inner, "theoretical_kappa")
+        elif not callable(self.kappa):
+            check_range('kappa, unless "theory",', self.kappa, at_least=0)
+        if self.mu != "estimate":
+            check_range('mu, unless "estimate",', self.mu, at_least=0)
+        if not callable(self.rule):
+            check_choice("rule", self.rule, RULES)
+        if self.warm_start is not None:
+            check_choice("warm_start", self.warm_start, WARM_STARTS)
+        check_range("max_inner", self.max_inner, at_least=1, whole=True)
         if self.kappa == 0 and (self.momentum is not None or self.rule != "one-pass"):
             raise InputError(
                 "Momentum and the rules C1 and C2 need kappa > 0. Raise it, or set momentum=None."
             )
 
     @property
-    def centred(self) -> bool:
+    def centred(self) -> bool | str:
         return getattr(self.inner, "centred", True)
 
     def start(self, problem: Problem, x: Array) -> CatalystState:
-        if not (problem.convex and problem.penalty.convex):
-            raise InputError("Catalyst needs a convex loss and penalty. Use 4wd-catalyst instead.")
+        check_convex(problem, "Catalyst")
         [point] = problem.evaluate(x)
         self.inner.kappa(problem, point)
         return CatalystState(point, x, point, 0, 1.0, 0.0, 0.0, math.inf, 0, 0, {})
@@ -103,56 +122,74 @@ class Catalyst:
     def _step(self, problem: Problem, state: CatalystState) -> CatalystState:
         x, y, k = state.point, state.centre, state.k
         own = self.inner.kappa(problem, x)
-        kappa = (own if self.kappa is None else self.kappa) + state.caution * own
-        mu = problem.penalty.mu if self.mu is None else self.mu
-        q = min(mu / (mu + kappa), 1 - 1e-9) if mu else 0.0
+        mu = problem.penalty.mu if self.mu is None or isinstance(self.mu, str) else self.mu
+        chosen = own if self.kappa is None else self._kappa(problem, state, mu)
+        kappa, momentum = chosen + state.caution * own, self.momentum if chosen else None
+        q = state.q if self.mu == "estimate" else min(mu / (mu + kappa), 1 - 1e-9) if mu else 0.0
         subproblem = Subproblem(problem, y, kappa, state.inner_steps, dict(state.memory))
         if k == 0:
-            alpha = 1.0 if self.momentum is None else self.momentum.first(q)
+            alpha = 1.0 if momentum is None else first_alpha(momentum, q)
             state = state._replace(alpha=alpha, initial_error=self._initial_error(problem, x))
 
         solution, inner_steps = self._solve(subproblem, state, q)
         z = solution.x if isinstance(solution, Evaluation) else solution
 
         alpha, y_next = 1.0, z
-        if self.momentum is not None:
+        if momentum is not None:
             # Since kappa follows the iterate, q may have overtaken the last alpha.
-            alpha = self.momentum.next(k, max(state.alpha, q), q)
+            alpha = momentum.next(k, max(state.alpha, q), q)
             if coefficient := theta(max(state.alpha, q), alpha, q):
                 y_next = z + coefficient * (z - x.x)
-        extrapolate = self.warm_start == "extrapolated" or (self.warm_start is None and self.rule == "C1")
+        extrapolate = self.rule == "C1" if self.warm_start is None else self.warm_start != "centre"
         start = z + (1 - q) * (y_next - y) if extrapolate else y_next
         x_next, warm = _evaluate(problem, solution, start)
 
         state = state._replace(kappa=kappa, inner_steps=inner_steps, memory=subproblem.memory)
+        estimated = _estimate(state, z, y_next) if self.mu == "estimate" else {}
+        state = state._replace(stride=None)
         if self.restart and not x_next.objective <= x.objective + ROUNDING * abs(x.objective):
             caution = max(3.0, 4 * state.caution) if state.warm is x else state.caution
             return state._replace(centre=x.x, warm=x, k=0, caution=caution, restarts=state.restarts + 1)
         state = state._replace(point=x_next, caution=RELAX * state.caution)
-        if self.restart and warm is not x_next and (warm.objective == math.inf or (y - z) @ (z - x.x) > 0):
+        if self.restart and warm is not x_next and (not is_finite(warm) or (y - z) @ (z - x.x) > 0):
             return state._replace(centre=z, warm=x_next, k=0, restarts=state.restarts + 1)
-        return state._replace(centre=y_next, warm=warm, k=k + 1, alpha=alpha)
+        return state._replace(centre=y_next, warm=warm, k=k + 1, alpha=alpha, **estimated)
+
+    def _kappa(self, problem: Problem, state: CatalystState, mu: float) -> float:
+        if self.kappa == "theory":
+            inner: Any = self.inner
+            return max(inner.theoretical_kappa(problem, state.point, mu), 0.0)
+        kappa: Any = self.kappa(state.k) if callable(self.kappa) else self.kappa
+        check_range(f"kappa({state.k})", kappa, at_least=0)
+        return kappa
+
+    def _warm_start(self, subproblem: Subproblem, state: CatalystState) -> Evaluation:
+        at = min(state.warm, state.point, key=subproblem.value) if self.warm_start == "better" else state.warm
+        return ProximalGradient().step(subproblem, at) if self.gradient_start else at
 
     def _solve(
         self, subproblem: Subproblem, state: CatalystState, q: float
     ) -> tuple[Array | Evaluation, int]:
         """Run the inner method until the rule is met. Returns its point, and its steps in the fit so far."""
-        if self.rule == "one-pass":
-            return self.inner.step(subproblem, state.warm), subproblem.number + 1
-        at = state.warm
+        at, error = self._warm_start(subproblem, state), math.inf
+        if self.rule == "one-pass" or not subproblem.kappa:
+            return self.inner.step(subproblem, at), subproblem.number + 1
         for _ in range(self.max_inner):
             z = self.inner.step(subproblem, at)
             trial = z if isinstance(z, Evaluation) else subproblem.problem.evaluate(z)[0]
             subproblem = replace(subproblem, number=subproblem.number + 1)
             if self.restart and not subproblem.value(trial) <= 2 * abs(subproblem.value(state.warm)):
                 return trial, subproblem.number  # it diverges, and the restart will deal with that
-            at = trial
-            tolerance = self._tolerance(subproblem, at, state, q)
-            if not subproblem.error(at) > max(tolerance, ROUNDING**2 * abs(at.objective)):
+            at, previous, error = trial, error, subproblem.error(trial)
+            noise = ROUNDING * abs(at.objective)
+            at_rounding = error <= ROUNDING * noise or previous <= error <= noise
+            if at_rounding or not error > self._tolerance(subproblem, at, state, q):
                 break
         return at, subproblem.number
 
     def _tolerance(self, subproblem: Subproblem, at: Evaluation, state: CatalystState, q: float) -> float:
+        if callable(self.rule):
+            return self.rule(state.k)
         k, root = state.k + 1, math.sqrt(q)
         if self.rule == "C1":
             return 2 / 9 * state.initial_error * ((1 - 0.9 * root) ** k if q else (k + 2) ** -4.1)
@@ -162,6 +199,14 @@ class Catalyst:
     @staticmethod
     def _initial_error(problem: Problem, x: Evaluation) -> float:
         return x.objective - problem.minimum if problem.minimum > -math.inf else abs(x.objective)
+
+
+def _estimate(state: CatalystState, z: Array, y_next: Array) -> dict[str, Any]:
+    """Move q towards the Moreau envelope's curvature over kappa. Its gradient at y_k is kappa (y_k - z)."""
+    q, dy = state.q, state.stride
+    if dy is not None and (length := float(dy @ dy)):
+        q = min(max(q / 2 + (1 - float((z - state.point.x) @ dy) / length) / 2, 0.0), 0.5)
+    return {"q": q, "stride": y_next - state.centre}
 
 
 def _evaluate(problem: Problem, x: Array | Evaluation, start: Array) -> tuple[Evaluation, Evaluation]:

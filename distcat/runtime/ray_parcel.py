@@ -11,6 +11,7 @@ from ray import cloudpickle
 
 from distcat.arrays import Array
 from distcat.errors import ClusterError, InputError
+from distcat.runtime.task import LOCAL_MODULES
 
 INLINE = 100 << 10
 """Ray sends less than this within a call, and more through its object store."""
@@ -22,6 +23,8 @@ Parcel = tuple[bytes, list[Array]]
 def pack(message: Any) -> Parcel:
     """Pickle once for all receivers. Classes from a script or notebook go by value."""
     buffers: list[Array] = []
+    for module in LOCAL_MODULES:
+        cloudpickle.register_pickle_by_value(module)
 
     def in_band(buffer: pickle.PickleBuffer) -> bool:
         raw = buffer.raw()

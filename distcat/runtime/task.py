@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 if TYPE_CHECKING:
@@ -12,6 +13,9 @@ if TYPE_CHECKING:
     from distcat.kernels.backend import Backend
 
 Reply = TypeVar("Reply")
+
+LOCAL_MODULES: set[ModuleType] = set()
+"""Modules that workers may lack. Their classes and functions travel with the task that uses them."""
 
 
 @dataclass

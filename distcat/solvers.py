@@ -1,0 +1,132 @@
+"""Solvers as objects: to pass to `fit`, to compose, or to run as plain iterators.
+
+Examples
+--------
+>>> from itertools import islice
+>>> from distcat.solvers import RWAPG, Function, iterate
+>>> problem = Function(lambda x: (x - 3) @ (x - 3) / 2, lambda x: x - 3, start=[0.0], l1=1.0)
+>>> *_, last = islice(iterate(RWAPG(), problem), 50)
+>>> last.point.x.round(6)
+array([2.])
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from distcat import auto
+from distcat.composite import feasible
+from distcat.errors import InputError
+from distcat.finite_sum.definition import FiniteSum
+from distcat.function import Function
+from distcat.inner.incremental import MISO, SAG, Finito
+from distcat.inner.newton import Newton
+from distcat.inner.proximal_gradient import ProximalGradient
+from distcat.inner.subproblem import InnerMethod, Subproblem
+from distcat.inner.variance_reduced import SAGA, SVRG
+from distcat.losses import Loss, as_loss
+from distcat.objective import Objective, SumObjective, check_number
+from distcat.outer.agm import AGM
+from distcat.outer.catalyst import Catalyst
+from distcat.outer.momentum import ChambolleDossal, Constant, Relaxed, Schedule
+from distcat.outer.napg import NAPG
+from distcat.outer.proximal_point import PPM, Gueler
+from distcat.outer.rwapg import RWAPG
+from distcat.outer.snapg import SNAPG
+from distcat.outer.solver import Solver
+from distcat.penalties import Penalty
+from distcat.problem import Evaluation, Problem
+from distcat.registry import alone, as_solver
+from distcat.solve import loaded
+
+__all__ = [
+    "AGM",
+    "MISO",
+    "NAPG",
+    "PPM",
+    "RWAPG",
+    "SAG",
+    "SAGA",
+    "SNAPG",
+    "SVRG",
+    "Catalyst",
+    "ChambolleDossal",
+    "Constant",
+    "Evaluation",
+    "Finito",
+    "Function",
+    "Gueler",
+    "InnerMethod",
+    "Newton",
+    "Problem",
+    "ProximalGradient",
+    "Relaxed",
+    "Schedule",
+    "Solver",
+    "Subproblem",
+    "alone",
+    "iterate",
+    "open_problem",
+]
+
+
+@contextmanager
+def open_problem(
+    data: Any,
+    loss: str | Loss | FiniteSum,
+    l1: float = 0.0,
+    l2: float = 0.0,
+    fit_intercept: bool = True,
+    *,
+    penalty: Penalty | None = None,
+    seed: int = 0,
+) -> Iterator[Problem]:
+    """The objective that `fit` minimises for these arguments, set up on the workers until the block ends.
+
+    Unlike `fit`, this neither centres nor scales the columns, so a solver's L, mu and distances are in
+    the data's units. `problem.model(x)` gives a linear model's coefficients, with the intercept last.
+    """
+    check_number("seed", seed, whole=True)
+    problem: Problem
+    with loaded(data) as shards:
+        if isinstance(loss, FiniteSum):
+            problem = SumObjective(loss, l1, l2, penalty=penalty).problem(shards, int(seed))
+        else:
+            objective = Objective(as_loss(loss), l1, l2, fit_intercept, penalty=penalty)
+            problem = objective.problem(
+                shards, objective.survey(shards), int(seed), centre=False, scale=False
+            )
+        with closing(problem):
+            yield problem
+
+
+def iterate(solver: Any, problem: Problem, start: Any = None) -> Iterator[Any]:
+    """A solver's states, without end, beginning with the one at `start`.
+
+    Each has `point`, the iterate's `Evaluation`, and `figures`. To go on from a state later, call
+    `solver.steps(problem, state)`.
+
+    Parameters
+    ----------
+    solver
+        Anything that `fit` takes as one.
+    problem : Problem
+        A `Function`, or what `open_problem` gives.
+    start : array-like, shape (problem.size,), optional
+        Default: `problem.start`. It is projected if it breaks a constraint.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError("problem must be a Function, or come from `with open_problem(...) as problem`.")
+    chosen = as_solver(solver) or auto.choose(problem)
+    x = problem.start if start is None else np.array(start, dtype=float)
+    if x.shape != (problem.size,):
+        raise InputError(f"start has shape {x.shape}. Give a vector of {problem.size} numbers.")
+    state = chosen.start(problem, feasible(problem.penalty, x))
+    if state.point.objective == np.inf:
+        raise InputError("The objective or its gradient is not finite at the start. Start elsewhere.")
+    return chain([state], chosen.steps(problem, state))
