@@ -7,8 +7,10 @@ if TYPE_CHECKING:
     from distcat.data.dataset import Dataset
     from distcat.data.read import read
     from distcat.errors import ClusterError, ConvergenceWarning, InputError
+    from distcat.finite_sum.definition import FiniteSum
+    from distcat.gradient_check import check_gradient
     from distcat.loading import load
-    from distcat.losses import Loss, huber
+    from distcat.losses import Loss, cauchy, huber
     from distcat.runtime.cluster import Cluster
     from distcat.scoring import score
     from distcat.selection.path import fit_path
@@ -20,8 +22,11 @@ _HOMES = {
     "ClusterError": "errors",
     "ConvergenceWarning": "errors",
     "Dataset": "data.dataset",
+    "FiniteSum": "finite_sum.definition",
     "InputError": "errors",
     "Loss": "losses",
+    "cauchy": "losses",
+    "check_gradient": "gradient_check",
     "fit": "solve",
     "fit_path": "selection.path",
     "huber": "losses",
@@ -35,8 +40,11 @@ __all__ = [
     "ClusterError",
     "ConvergenceWarning",
     "Dataset",
+    "FiniteSum",
     "InputError",
     "Loss",
+    "cauchy",
+    "check_gradient",
     "fit",
     "fit_path",
     "huber",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -12,6 +13,9 @@ import numpy as np
 from distcat.arrays import Array
 from distcat.composite import Composite, check_penalty, feasible, is_separable
 from distcat.errors import InputError
+from distcat.finite_sum.definition import FiniteSum
+from distcat.finite_sum.layout import Layout
+from distcat.finite_sum.problem import SumProblem
 from distcat.kernels.backend import Frame
 from distcat.kernels.view import Fold, View
 from distcat.linear.coordinates import choose_frame, per_column
@@ -19,7 +23,7 @@ from distcat.linear.problem import LinearProblem, elastic_net
 from distcat.linear.survey import Statistics, survey
 from distcat.losses import Loss
 from distcat.penalties import Penalty
-from distcat.prox import FlatPenalty
+from distcat.prox import ElasticNet, FlatPenalty
 from distcat.runtime.task import Reducer
 
 
@@ -47,10 +51,7 @@ class Objective:
     penalty: Penalty | None = None
 
     def __post_init__(self) -> None:
-        check_number("l1", self.l1)
-        check_number("l2", self.l2)
-        if self.penalty is not None:
-            check_penalty(self.penalty, self.l1, self.penalty_factor)
+        _check_penalties(self)
 
     def survey(self, shards: Reducer) -> Statistics:
         return survey(shards, View(self.loss, held_out=self.held_out), self.class_weight)
@@ -102,7 +103,56 @@ class Objective:
         return factor, factor
 
     def describe(self) -> dict[str, Any]:
-        numbers = {"l1": float(self.l1), "l2": float(self.l2)}
         switches = {"fit_intercept": bool(self.fit_intercept), "standardize": bool(self.standardize)}
-        own = {} if self.penalty is None else {"penalty": type(self.penalty).__name__}
-        return {"loss": self.loss.name, **numbers, **switches, **own}
+        return _describe(self) | switches
+
+
+@dataclass(frozen=True)
+class SumObjective:
+    """The same for a finite sum, all of whose parameters are penalised."""
+
+    loss: FiniteSum
+    l1: float = 0.0
+    l2: float = 0.0
+    penalty_factor: Any = None
+    penalty: Penalty | None = None
+
+    def __post_init__(self) -> None:
+        _check_penalties(self)
+
+    def problem(self, shards: Reducer, seed: int) -> SumProblem:
+        layout = Layout.of(self.loss.start, "start")
+        if self.penalty is None:
+            factor = self._factor(layout)
+            return SumProblem(shards, self.loss, ElasticNet(self.l1 * factor, self.l2 * factor), seed)
+        shape = (layout.size,) if layout.names else layout.shapes[0] or (1,)
+        penalty = Composite(self.penalty, self.l1, self.l2, layout.size, shape)
+        penalty.check(layout.flatten(self.loss.start, "start"))
+        return SumProblem(shards, self.loss, penalty, seed)
+
+    def describe(self) -> dict[str, Any]:
+        return _describe(self)
+
+    def _factor(self, layout: Layout) -> Array:
+        """In a dict, one number may stand for a whole entry, and a missing entry is 1."""
+        given = self.penalty_factor
+        if given is None:
+            return np.ones(layout.size)
+        if layout.names and isinstance(given, Mapping):
+            given = dict.fromkeys(layout.names, 1.0) | dict(given)
+            for name, shape in zip(layout.names, layout.shapes, strict=True):
+                if isinstance(given[name], Real):
+                    given[name] = np.full(shape, given[name])
+        return per_column("penalty_factor", layout.flatten(given, "penalty_factor"), layout.size, lowest=0.0)
+
+
+def _check_penalties(objective: Objective | SumObjective) -> None:
+    check_number("l1", objective.l1)
+    check_number("l2", objective.l2)
+    if objective.penalty is not None:
+        check_penalty(objective.penalty, objective.l1, objective.penalty_factor)
+
+
+def _describe(objective: Objective | SumObjective) -> dict[str, Any]:
+    own = {} if objective.penalty is None else {"penalty": type(objective.penalty).__name__}
+    return {"loss": objective.loss.name, "l1": float(objective.l1), "l2": float(objective.l2), **own}

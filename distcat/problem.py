@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, Protocol
@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from distcat.arrays import Array
+from distcat.data.block import Block
 from distcat.prox import FlatPenalty
 from distcat.runtime.task import Reducer, Shard
 
@@ -31,6 +32,7 @@ class Part(Protocol):
     """A shard's share of a problem, on its worker. Sums are over all shards' weight, so they add up to f."""
 
     index: int  # of the shard
+    blocks: Sequence[Block]
     rows: int
     share: float  # of the total weight
     swept: int  # rows visited so far

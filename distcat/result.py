@@ -5,13 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from distcat.finite_sum.model import SumModel
 from distcat.history import Record
 from distcat.model import Model
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Result(Model):
-    """A fitted model, with its certificate and the story of its fit.
+class Report:
+    """A fit's certificate, and its story.
 
     Attributes
     ----------
@@ -19,6 +20,9 @@ class Result(Model):
         F at the answer.
     gap : float or None
         A proved bound on `objective` less the minimum; None where no duality gap exists.
+    stationarity : float or None
+        Where no gap exists, the norm of the shortest subgradient of F at the answer, in the solver's
+        coordinates; with a `penalty`, of the gradient mapping.
     converged : bool
         Whether the criterion was met.
     status : str
@@ -37,6 +41,7 @@ class Result(Model):
 
     objective: float
     gap: float | None
+    stationarity: float | None = None
     status: str
     criterion: str
     rounds: int
@@ -52,5 +57,16 @@ class Result(Model):
         return self.status == "converged"
 
     def __repr__(self) -> str:
-        gap = "none" if self.gap is None else f"{self.gap:.2g}"
-        return f"<Result: {self.status}, objective {self.objective:.10g}, gap {gap}, {self.rounds} rounds>"
+        measures = {"gap": self.gap, "stationarity": self.stationarity}
+        shown = "".join(f", {name} {value:.2g}" for name, value in measures.items() if value is not None)
+        return f"<Result: {self.status}, objective {self.objective:.10g}{shown}, {self.rounds} rounds>"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Result(Report, Model):
+    """A fitted linear `Model`, with the `Report` of its fit."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class SumResult(Report, SumModel):
+    """The `parameters` of a fitted `FiniteSum`, with the `Report` of its fit."""

@@ -10,9 +10,11 @@ import numpy as np
 
 from distcat.arrays import Array
 from distcat.errors import InputError
+from distcat.inner.mini_batch import MiniBatchEpochs
 from distcat.inner.subproblem import Subproblem, linear_elastic_net
 from distcat.kernels.backend import Epoch
 from distcat.linear.part import LinearPart
+from distcat.linear.problem import LinearProblem
 from distcat.problem import Evaluation, Part, Problem
 from distcat.prox import ElasticNet
 
@@ -35,6 +37,7 @@ class SVRG:
         The length of an epoch, as a multiple of the rows.
     batch : int, optional
         Rows from each shard in a synchronous step. Default: the square root of a shard's rows.
+        Local epochs take mini-batches too, for a `FiniteSum` or a `penalty`.
     """
 
     mode: str = "local"
@@ -58,6 +61,8 @@ class SVRG:
         """About 1 / (step x steps), at which one epoch solves the subproblem to a constant factor."""
         if self.mode == "synchronous":
             return 1 / (3 * self._synchronous_step(problem, at) * self._synchronous_steps(problem))
+        if batches := self._mini_batches(problem):
+            return batches.kappa(problem, at)
         steps = self.passes * problem.rows / problem.shards.count
         if self.step_size is not None:
             return 1 / (3 * self.step_size * steps)
@@ -70,7 +75,15 @@ class SVRG:
             self._synchronous(subproblem, at) if self.mode == "synchronous" else self._local(subproblem, at)
         )
 
+    def _mini_batches(self, problem: Problem) -> MiniBatchEpochs | None:
+        """What runs the local epochs where the compiled ones cannot."""
+        if isinstance(problem, LinearProblem) and isinstance(problem.penalty, ElasticNet):
+            return None
+        return MiniBatchEpochs(self.step_size, self.passes, self.batch, self.remember)
+
     def _local(self, subproblem: Subproblem, at: Evaluation) -> Array:
+        if batches := self._mini_batches(subproblem.problem):
+            return batches.step(subproblem, at)
         problem, _ = linear_elastic_net(subproblem.problem, f"A local epoch of {type(self).__name__}")
         step = self.step_size
         if step is None and self.sampler == "uniform":

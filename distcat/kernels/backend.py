@@ -10,7 +10,7 @@ with probabilities m, the trace 1 - |m|^2).
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -133,6 +133,10 @@ class Backend(Protocol):
     """One shard's arrays and the kernels over them."""
 
     sequential: bool  # its `Rows` are `CpuRows`, on which inherently serial methods can run
+    xp: Any  # the array module that a user's own function gets: NumPy or CuPy
+
+    def features(self, number: int, rows: slice | Array) -> Any:
+        """Rows of one block, as an array of `xp` or a CSR matrix on its device. `rows` is on the host."""
 
     def moments(self, view: View) -> Moments: ...
 

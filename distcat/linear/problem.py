@@ -7,6 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from distcat.arrays import Array
+from distcat.composite import feasible
 from distcat.kernels.backend import Frame
 from distcat.linear.coordinates import from_model, to_model
 from distcat.linear.part import LinearPart
@@ -53,8 +54,8 @@ class LinearProblem(Problem):
         return to_model(self.frame, x)
 
     def point(self, model: Array) -> Array:
-        """The inverse of `model`."""
-        return from_model(self.frame, model)
+        """The inverse of `model`, projected onto any constraint."""
+        return feasible(self.penalty, from_model(self.frame, model))
 
     @cached_property
     def movable(self) -> Array:

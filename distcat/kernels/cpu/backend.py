@@ -16,6 +16,7 @@ from distcat.kernels.cpu import passes
 from distcat.kernels.cpu.epoch import count_visits, run_steps
 from distcat.kernels.cpu.gram import dense_gram, sparse_gram
 from distcat.kernels.cpu.primitives import Matrix, compile_formula
+from distcat.kernels.cpu.take import take_rows
 from distcat.kernels.cpu.threads import in_lanes
 from distcat.kernels.view import View
 from distcat.prox import soft
@@ -57,9 +58,13 @@ def _draw(expected: Array, rng: np.random.Generator) -> Array:
 
 class CpuBackend:
     sequential = True
+    xp = np
 
     def __init__(self, blocks: Sequence[Block], width: int, threads: int) -> None:
         self.blocks, self.width, self.threads = blocks, width, threads
+
+    def features(self, number: int, rows: slice | Array) -> Any:
+        return take_rows(self.blocks[number].features, rows)
 
     def moments(self, view: View) -> Moments:
         parts = (
@@ -85,8 +90,10 @@ class CpuBackend:
             passes.neighbours(X, start, stop, previous)
         else:
             shift[:] = X[row]
-        count, mass, linear, square = sums = np.zeros((4, self.width))
+        # A sparse row finds a column's four sums in one cache line; a dense row streams through them.
+        sums = np.zeros((4, self.width), order="F" if isinstance(X, tuple) else "C")
         total, rows = passes.moments(X, weight, shift, start, stop, sums)
+        count, mass, linear, square = np.ascontiguousarray(sums)
         mean = np.divide(linear, mass, out=np.zeros_like(mass), where=mass > 0)
         spread = np.maximum(square - mean * linear, 0)
         return Moments(total, mass, (mean + shift) * (mass > 0), spread, previous, count < rows)
@@ -207,7 +214,7 @@ class CpuRows:
                 if isinstance(piece.X, tuple):
                     sparse_gram(piece.X, rows, h, shift, plan.tail, head, out.cross, out.tail)
                 else:
-                    dense_gram(piece.X, rows, h, shift, head)
+                    dense_gram(piece.X, rows, h, shift, frozen(self.frame.scale), plan.share < 1, head)
 
         for piece, (rows, inflate) in zip(self.pieces(), self._gram_rows(plan), strict=True):
             self.swept += len(rows) * len(pairs)
@@ -218,9 +225,12 @@ class CpuRows:
             in_lanes(lanes, len(rows), work, partial(job, piece, rows, inflate))
 
         head, cross, tail = (_total({lane: out[part] for lane, out in outs.items()}) for part in range(3))
-        if isinstance(self.piece(0).X, tuple):
-            head += np.tril(head, -1).transpose(0, 2, 1)
         scale = self.frame.scale
+        if not isinstance(self.piece(0).X, tuple):
+            head[:, -1] *= self.frame.intercept
+            head[:, :, -1] *= self.frame.intercept
+            return Gram(head, cross, tail)
+        head += np.tril(head, -1).transpose(0, 2, 1)
         outer = np.concatenate([scale[:low], scale[high:], [self.frame.intercept]])
         head *= outer
         head *= outer[:, None]

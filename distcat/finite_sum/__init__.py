@@ -1,0 +1,1 @@
+"""Any finite sum as a problem: a function of the user's, on batches of rows."""

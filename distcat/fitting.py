@@ -1,0 +1,260 @@
+"""A problem that is set up on the workers, and the run that turns it into a result."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from distcat import auto, driver
+from distcat.arrays import Array
+from distcat.checkpoint import Checkpoints
+from distcat.criteria import GradientCriterion, choose_criterion
+from distcat.errors import ConvergenceWarning, InputError
+from distcat.finite_sum.model import SumModel
+from distcat.finite_sum.problem import SumProblem
+from distcat.history import Meter, Record
+from distcat.interrupts import stop_on_signals
+from distcat.linear.part import LinearPart
+from distcat.linear.problem import LinearProblem
+from distcat.model import Model
+from distcat.objective import Objective, SumObjective, check_number
+from distcat.outer.solver import Solver
+from distcat.problem import Evaluation, Problem
+from distcat.result import Result, SumResult
+from distcat.runtime.shards import Shards
+
+
+@dataclass(frozen=True)
+class Budget:
+    """When to stop."""
+
+    tol: float = 1e-6
+    max_iter: int = 1000
+    time_limit: float | None = None
+    callback: Callable[[Record], Any] | None = None
+
+    def __post_init__(self) -> None:
+        check_number("tol", self.tol)
+        check_number("max_iter", self.max_iter, whole=True)
+        if self.time_limit is not None:
+            check_number("time_limit", self.time_limit)
+
+    def observe(self, progress: driver.Progress) -> str | None:
+        record = progress.history[-1]
+        if self.callback is not None and self.callback(record):
+            return "callback"
+        return "time_limit" if self.time_limit is not None and record.seconds >= self.time_limit else None
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _Fitting(ExitStack):
+    """What fits of all kinds of problem share. Closing it frees the workers' state."""
+
+    problem: Problem
+    objective: Objective | SumObjective
+    _OVERFLOW: str
+
+    def __init__(
+        self, shards: Shards, solver: Solver | None, seed: int, set_up: Callable[[], Problem]
+    ) -> None:
+        super().__init__()
+        check_number("seed", seed, whole=True)
+        self.shards, self._solver, self._meter = shards, solver, Meter(shards)
+        # Kernels bring their own threads; idle BLAS threads would spin on the same cores.
+        with ExitStack() as stack:
+            stack.enter_context(_blas().limit(limits=1))
+            self.problem = set_up()
+            stack.callback(self.problem.close)
+            self.push(stack.pop_all())
+        self._null: Evaluation | None = None
+
+    def _run(
+        self, budget: Budget, warm: Array | None, observers: Sequence[driver.Observer], checkpoint: Any
+    ) -> tuple[Array, dict[str, Any]]:
+        """The answer in the user's units, and the fields of its `Report`."""
+        problem = self.problem
+        solver = self._solver or auto.choose(problem)
+        store = (
+            None
+            if checkpoint is None
+            else Checkpoints(checkpoint, problem, solver, self.objective.describe())
+        )
+        resumed = None if store is None else store.resume()
+        if (resumed or warm is not None) and self._null is None:
+            [self._null] = problem.evaluate(problem.start)
+        start = problem.start if warm is None else warm
+        state, earlier, first = resumed or (solver.start(problem, start), None, 0)
+        self._null = self._null or state.point
+        if state.point.objective == np.inf:
+            raise InputError(self._OVERFLOW)
+        criterion = choose_criterion(problem, self._null, budget.tol)
+        with stop_on_signals() as interrupted:
+            observers = [interrupted, *([store.observe] if store else []), budget.observe, *observers]
+            best, status, history, state = driver.run(
+                problem, solver, state, criterion, self._meter, budget.max_iter, observers, earlier, first
+            )
+            if store:
+                store.save(driver.Progress(state, best, history))
+        if self._is_separable(best):
+            status = "separable"
+        if status != "converged":
+            reached = f"The fit ended ({status}) at {criterion.describe(best)}, with tol={budget.tol:g}."
+            warnings.warn(f"{reached} {_ADVICE.get(status, '')}".strip(), ConvergenceWarning, stacklevel=4)
+
+        spent = self._meter.read()
+        timing = {name: spent[f"{name}_seconds"] for name in ("compute", "waiting", "communication")}
+        passes, problem.passes, self._meter = problem.passes, 0.0, Meter(self.shards)
+        return problem.model(best.x), {
+            "objective": best.objective,
+            "gap": criterion.gap(best),
+            "stationarity": criterion.norm(best) if isinstance(criterion, GradientCriterion) else None,
+            "status": status,
+            "criterion": criterion.name,
+            "rounds": spent["rounds"],
+            "passes": passes,
+            "bytes": spent["bytes"],
+            "seconds": spent["seconds"],
+            "history": history,
+            "settings": self.objective.describe() | self._settings(solver, budget) | history[-1].figures,
+            "timing": timing | {"driver": max(0.0, spent["seconds"] - sum(timing.values()))},
+        }
+
+    def _settings(self, solver: Solver, budget: Budget) -> dict[str, Any]:
+        return {
+            "solver": repr(solver),
+            "tol": float(budget.tol),
+            "seed": self.problem.seed,
+            "rows": self.problem.rows,
+            "shards": self.shards.count,
+            "device": self.shards.device,
+        }
+
+    def _is_separable(self, best: Evaluation) -> bool:
+        return False
+
+
+class Fitting(_Fitting):
+    """A linear problem that is set up on the workers, to be solved at one penalty or at several."""
+
+    problem: LinearProblem
+    objective: Objective
+    _OVERFLOW = "The objective overflows at the start. Rescale the targets, offsets or warm start."
+
+    def __init__(
+        self,
+        shards: Shards,
+        objective: Objective,
+        solver: Solver | None,
+        seed: int = 0,
+        centre: Any = True,
+        scale: Any = True,
+    ) -> None:
+        def set_up() -> LinearProblem:
+            return objective.problem(shards, objective.survey(shards), int(seed), centre, scale)
+
+        centre = centre if getattr(solver, "centred", True) else False
+        scale = scale if getattr(solver, "scaled", True) else False
+        self.objective = objective
+        super().__init__(shards, solver, seed, set_up)
+
+    def penalise(self, objective: Objective) -> None:
+        """Switch to an objective that differs only in l1 and l2."""
+        self.objective = objective
+        self.problem.penalise(objective.flat_penalty(self.problem.statistics, self.problem.frame))
+
+    def solve(
+        self,
+        budget: Budget,
+        warm_start: Model | None = None,
+        observers: Sequence[driver.Observer] = (),
+        checkpoint: Any = None,
+    ) -> Result:
+        problem, schema = self.problem, self.shards.schema
+        warm = None if warm_start is None else self._point(warm_start)
+        model, report = self._run(budget, warm, observers, checkpoint)
+        return Result(
+            coef=model[:-1].T.copy() if problem.loss.multiclass else model[:-1, 0].copy(),
+            intercept=model[-1].copy() if problem.loss.multiclass else float(model[-1, 0]),
+            loss=problem.loss,
+            classes=problem.statistics.labels,
+            feature_names=schema.feature_names,
+            encoding=schema.encoding,
+            **report,
+        )
+
+    def _settings(self, solver: Solver, budget: Budget) -> dict[str, Any]:
+        frame = self.problem.frame
+        changes = {"centred": bool(frame.centre.any()), "scaled": bool((frame.scale != 1).any())}
+        return super()._settings(solver, budget) | changes
+
+    def _point(self, start: Model) -> Array:
+        if not isinstance(start, Model):
+            raise InputError(f"warm_start must be a fitted or loaded model, not a {type(start).__name__}.")
+        if (shape := start.matrix.shape) != self.problem.shape:
+            raise InputError(
+                f"warm_start has {shape[0] - 1} features and {shape[1]} outputs, but this problem has "
+                f"{self.problem.shape[0] - 1} and {self.problem.shape[1]}. Start from a model of this data."
+            )
+        return self.problem.point(start.matrix)
+
+    def _is_separable(self, best: Evaluation) -> bool:
+        """Whether the fit has no penalty and gets every row right, so that a larger model is better."""
+        problem = self.problem
+        if not problem.loss.separable or len(problem.penalty.free) < problem.size:
+            return False
+        assert self._null is not None
+        return (
+            best.loss < self._null.loss / 2
+            and problem.gather(partial(_mistakes, problem.model(best.x)))[0] == 0
+        )
+
+
+class SumFitting(_Fitting):
+    """A user's finite sum that is set up on the workers."""
+
+    problem: SumProblem
+    _OVERFLOW = "The function's value or gradient is not finite at the start. Choose another start."
+
+    def __init__(self, shards: Shards, objective: SumObjective, solver: Solver | None, seed: int = 0) -> None:
+        self.objective = objective
+        super().__init__(shards, solver, seed, lambda: objective.problem(shards, int(seed)))
+
+    def solve(self, budget: Budget, warm_start: SumModel | None = None, checkpoint: Any = None) -> SumResult:
+        layout, warm = self.problem.layout, None
+        if warm_start is not None:
+            if not isinstance(warm_start, SumModel):
+                raise InputError(
+                    f"warm_start must be a fitted or loaded finite sum, not a {type(warm_start).__name__}."
+                )
+            warm = self.problem.point(layout.flatten(warm_start.parameters, "warm_start"))
+        x, report = self._run(budget, warm, (), checkpoint)
+        return SumResult(parameters=layout.unflatten(x.copy()), classes=self.shards.schema.labels, **report)
+
+
+def _mistakes(model: Array, part: LinearPart) -> tuple[int]:
+    count = 0
+    for block, z in zip(part.blocks, part.backend.scores(model), strict=True):
+        y, weight = part.view.targets(block), part.view.weights(block)
+        wrong = y * z[:, 0] <= 0 if part.view.loss.binary else z.argmax(axis=1) != y
+        count += np.count_nonzero(wrong if weight is None else wrong * weight)
+    part.kernels.swept += part.rows
+    return (count,)
+
+
+_ADVICE = {
+    "max_iter": "Raise max_iter, or add an L2 penalty.",
+    "stalled": "It stopped gaining, as happens at the limit of float64; loosen tol.",
+    "diverged": "The iterates overflowed, so the best one is returned. Use another solver or a smaller step.",
+    "separable": "The classes are separable, so no minimiser exists. Add an L2 penalty.",
+}
