@@ -18,10 +18,15 @@ LARGEST = 10
 
 
 def summarise(model: Model, scores: Mapping[str, Scores]) -> str:
-    facts = [*_facts(model), *((name.capitalize(), _scored(found)) for name, found in scores.items())]
-    width = max(len(title) for title, _ in facts)
-    lines = [*(f"{title:{width}}  {text}" for title, text in facts), "", *_largest(model)]
+    rows = facts(model, scores)
+    width = max(len(title) for title, _ in rows)
+    lines = [*(f"{title:{width}}  {text}" for title, text in rows), "", *_largest(model)]
     return "\n".join(map(printable, lines))
+
+
+def facts(model: Model, scores: Mapping[str, Scores]) -> list[tuple[str, str]]:
+    """The summary's lines above the coefficients, each a title and its text."""
+    return [*_facts(model), *((name.capitalize(), _scored(found)) for name, found in scores.items())]
 
 
 def numbering(encoding: dict[str, Any]) -> tuple[str, int]:
