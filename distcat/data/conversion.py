@@ -68,7 +68,14 @@ class Conversion:
             added.append(_NO_TARGET)
             options = replace(options, target=_NO_TARGET)
         layout = Layout.choose(first.schema.names, options, first.named, added, like)
-        return Conversion(first.name, request, layout, vectors)
+        conversion = Conversion(first.name, request, layout, vectors)
+        guessed = vectors and request.features is None and vectors.columns[0] not in ("features", "indices")
+        if vectors and guessed and (unused := conversion._unused(vectors)):
+            raise InputError(
+                f"{first.name} has both lists, in {quote_all(vectors.columns)}, and plain columns, "
+                f"{quote_all(unused)}. Name the lists in the features option, or drop them."
+            )
+        return conversion
 
     def check(self, other: Contents) -> None:
         self.layout.check(other.name, other.schema.names)
@@ -130,13 +137,14 @@ class Conversion:
             self._require_plain_numbers(schema, table)
         return replace(schema, notes=tuple(notes)), Decoder(self, encoder, extent, schema.width)
 
-    def _vector_notes(self, vectors: Vectors, extent: Extent, width: int) -> Iterator[str]:
+    def _unused(self, vectors: Vectors) -> list[str]:
+        """The plain columns that the vectors displace, when training."""
         used = {*vectors.columns, *self.layout.needed, *self.request.options.drop}
-        if self.request.model is None and (unused := [c for c in self.layout.columns if c not in used]):
-            yield (
-                f"The features are the vectors in {quote_all(vectors.columns)}; {quote_all(unused)} "
-                "went unused. The keep option takes plain columns instead."
-            )
+        return [] if self.request.model is not None else [c for c in self.layout.columns if c not in used]
+
+    def _vector_notes(self, vectors: Vectors, extent: Extent, width: int) -> Iterator[str]:
+        if unused := self._unused(vectors):
+            yield f"The features are the vectors in {quote_all(vectors.columns)}, without {quote_all(unused)}."
         if extent.width > width:
             yield f"Ignored indices above {width - 1}, which the model has not seen."
 

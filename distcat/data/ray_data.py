@@ -44,8 +44,11 @@ class RayData:
         return RayData(self.dataset, self.request.like(width, encoding))
 
     def plan(self, shards: int, shuffle: bool, scatter: Scatter) -> Plan:
-        # Running a lazy dataset again could give its rows in another order.
-        self.dataset = self.dataset.materialize()
+        from ray.data.dataset import MaterializedDataset
+
+        if not isinstance(self.dataset, MaterializedDataset):
+            # Kept, since running a lazy dataset again could give its rows in another order.
+            self.dataset = self.dataset.materialize()
         references = self.dataset.to_arrow_refs()
         blocks = [_StoredBlock(f"block {k} of the dataset", ref) for k, ref in enumerate(references)]
         described = scatter([block.describe for block in blocks])

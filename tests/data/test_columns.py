@@ -156,6 +156,7 @@ GOOD = [[1.0, 2.0]] * 59
         ({"indices": [[0, 1]] * 59 + [[-1, 0]], "values": [*GOOD, GOOD[0]]}, "index -1 in .*row 60"),
         ({"indices": [[0, 1]] * 59 + [[0, 10**12]], "values": [*GOOD, GOOD[0]]}, "row 60 .* above the limit"),
         ({"a": [[1.0]] * 60, "b": [[1.0]] * 60}, "several list columns"),
+        ({"x": Y, "tags": [[1]] * 60}, "both lists, in 'tags', and plain columns, 'x'"),
         ({"v": pa.array([[]] * 60, pa.list_(pa.float64()))}, "only empty lists"),
         ({"x": [1.0] * 59 + [np.inf]}, "data, row 60, column 'x'"),
     ],
