@@ -144,7 +144,7 @@ class Conversion:
 
     def _vector_notes(self, vectors: Vectors, extent: Extent, width: int) -> Iterator[str]:
         if unused := self._unused(vectors):
-            yield f"The features are the vectors in {quote_all(vectors.columns)}, without {quote_all(unused)}."
+            yield f"The features are those in {quote_all(vectors.columns)}, without {quote_all(unused)}."
         if extent.width > width:
             yield f"Ignored indices above {width - 1}, which the model has not seen."
 
