@@ -1,0 +1,397 @@
+"""Estimators for scikit-learn: `Classifier`, `Regressor`, and versions that choose their own penalty."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from numbers import Integral
+from typing import Any, Self, TypeVar
+
+import numpy as np
+from scipy.special import log_softmax, softmax
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_classifier
+    from sklearn.model_selection import check_cv
+    from sklearn.utils import check_random_state
+    from sklearn.utils.class_weight import compute_sample_weight
+    from sklearn.utils.metaestimators import available_if
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        'distcat.estimators needs scikit-learn 1.6 or later: pip install "distcat[sklearn]".'
+    ) from error
+
+from distcat.arrays import Array
+from distcat.data.checks import checked_weights
+from distcat.data.dataset import Dataset
+from distcat.errors import InputError
+from distcat.losses import LOSSES, Loss, as_loss
+from distcat.outer.solver import Solver
+from distcat.result import Result
+from distcat.runtime.cluster import Cluster
+from distcat.selection.curve import choose, curves
+from distcat.selection.path import checked_choice, fit_path
+from distcat.selection.result import Path
+from distcat.solve import fit
+
+__all__ = ["Classifier", "ClassifierCV", "Regressor", "RegressorCV"]
+
+_Outcome = TypeVar("_Outcome", Result, Path)
+_ARRAYS: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
+
+
+def _whole(run: Callable[..., _Outcome], data: Any, **options: Any) -> _Outcome:
+    """Ctrl-C must end a whole search, not hand it one unfinished fit."""
+    outcome = run(data, **options)
+    if outcome.status == "interrupted":
+        raise KeyboardInterrupt
+    return outcome
+
+
+class _Linear(BaseEstimator):
+    """What all four share. One mixin says what the targets are, and another how the penalty is found."""
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to arrays, sparse matrices or numeric frames. A weight of 2 counts a row twice."""
+        least = 2 if isinstance(self, _ChosenPenalty) else 1
+        X, y = validate_data(
+            self, X, y, y_numeric=not is_classifier(self), ensure_min_samples=least, **_ARRAYS
+        )
+        weight = None if sample_weight is None else checked_weights(sample_weight, len(y))
+        target, weight, options = self._targets(y, weight)
+        shared = "fit_intercept", "penalty_factor", "standardize", "solver", "tol", "max_iter"
+        options |= {name: getattr(self, name) for name in shared} | {"seed": self._seed()}
+        result = self._solve(X, target, weight, options)
+        names = getattr(self, "feature_names_in_", None)
+        self.result_ = self._adopt(replace(result, feature_names=None if names is None else names.tolist()))
+        self.n_iter_ = max(1, result.history[-1].iteration)  # scikit-learn counts a start that needs no step
+        return self
+
+    def _scores(self, X: Any) -> Array:
+        check_is_fitted(self, "coef_")
+        return validate_data(self, X, reset=False, **_ARRAYS) @ self.coef_.T + self.intercept_
+
+    def _seed(self) -> int:
+        if isinstance(self.random_state, Integral):
+            return int(self.random_state)
+        return int(check_random_state(self.random_state).randint(2**31 - 1))
+
+    @contextmanager
+    def _loaded(self, X: Any, y: Array, weight: Array | None) -> Iterator[Any]:
+        if self.cluster is None:
+            yield Dataset(X, y, weight)
+        elif isinstance(self.cluster, Cluster):
+            with self.cluster.load(Dataset(X, y, weight)) as shards:
+                yield shards
+        else:
+            raise InputError(f"cluster must be an open distcat.Cluster or None, not {self.cluster!r}.")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    # A cluster is a handle on live processes: clones share it, and a pickle leaves it behind.
+
+    def __sklearn_clone__(self) -> Self:
+        twin = BaseEstimator.__sklearn_clone__(copy.copy(self).set_params(cluster=None))
+        return twin.set_params(cluster=self.cluster)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"cluster": None}
+
+
+def _has_probabilities(estimator: Any) -> bool:
+    name = estimator.loss.name if isinstance(estimator.loss, Loss) else estimator.loss
+    return name in ("logistic", "multinomial")
+
+
+class _Classes(ClassifierMixin, _Linear):
+    def decision_function(self, X: Any) -> Array:
+        """Shape (rows,) for two classes, where positive favours the second; else (rows, classes)."""
+        scores = self._scores(X)
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    def predict(self, X: Any) -> Array:
+        """The likeliest label of each row."""
+        chosen = self._by_class(X).argmax(axis=1)
+        return self.classes_[chosen]
+
+    @available_if(_has_probabilities)
+    def predict_proba(self, X: Any) -> Array:
+        """Shape (rows, classes), in the order of `classes_`."""
+        return softmax(self._by_class(X), axis=1)
+
+    @available_if(_has_probabilities)
+    def predict_log_proba(self, X: Any) -> Array:
+        """The logarithm of `predict_proba`, without underflow."""
+        return log_softmax(self._by_class(X), axis=1)
+
+    def _by_class(self, X: Any) -> Array:
+        scores = self._scores(X)
+        return np.hstack([np.zeros_like(scores), scores]) if scores.shape[1] == 1 else scores
+
+    def _targets(self, y: Array, weight: Array | None) -> tuple[Array, Array | None, dict[str, Any]]:
+        check_classification_targets(y)
+        loss, class_weight = as_loss(self.loss), self.class_weight
+        if not loss.classifies:
+            raise InputError(
+                f"The {loss.name} loss does not classify. Use a Regressor, or the logistic loss."
+            )
+        if isinstance(class_weight, dict):  # by scikit-learn's rule, which lets a fold lack a class
+            weight = compute_sample_weight(class_weight, y) * (1 if weight is None else weight)
+            class_weight = None
+        # A class of no weight is absent, as if its rows were dropped.
+        self.classes_ = np.unique(y if weight is None else y[weight > 0])
+        if len(self.classes_) < 2:
+            raise InputError(f"Need two classes, but y has at most one class: {self.classes_.tolist()}.")
+        if len(self.classes_) > 2 and _has_probabilities(self):
+            loss = LOSSES["multinomial"]
+        elif len(self.classes_) > 2:
+            raise InputError(f"Only binary classification is supported. {loss.name} is binary; use logistic.")
+        return np.searchsorted(self.classes_, y), weight, {"loss": loss, "class_weight": class_weight}
+
+    def _adopt(self, result: Result) -> Result:
+        coef, intercept = np.atleast_2d(result.coef), np.atleast_1d(result.intercept)
+        if len(coef) == 2:
+            coef, intercept = np.diff(coef, axis=0), np.diff(intercept)
+        elif len(coef) > 2:  # the loss ignores a shift common to all classes
+            intercept = intercept - intercept.mean()
+        self.coef_, self.intercept_ = coef, intercept
+        return replace(result, classes=np.array(self.classes_.tolist()))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = _has_probabilities(self)
+        return tags
+
+
+class _Numbers(RegressorMixin, _Linear):
+    def predict(self, X: Any) -> Array:
+        """The expected target of each row."""
+        scores = self._scores(X)
+        return self.result_.loss.response(scores)
+
+    def _targets(self, y: Array, weight: Array | None) -> tuple[Array, Array | None, dict[str, Any]]:
+        if (loss := as_loss(self.loss)).classifies:
+            raise InputError(f"The {loss.name} loss classifies. Use a Classifier, or the squared loss.")
+        return y.astype(np.float64, copy=False), weight, {"loss": loss}
+
+    def _adopt(self, result: Result) -> Result:
+        self.coef_, self.intercept_ = result.coef, result.intercept
+        return result
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = getattr(self.loss, "name", self.loss) == "poisson"
+        return tags
+
+
+class _GivenPenalty(_Linear):
+    def _solve(self, X: Any, y: Array, weight: Array | None, options: dict[str, Any]) -> Result:
+        start = getattr(self, "result_", None) if self.warm_start else None
+        if start is not None and start.classes is not None:
+            start = replace(start, classes=np.arange(len(start.classes)))
+        with self._loaded(X, y, weight) as data:
+            return _whole(fit, data, l1=self.l1, l2=self.l2, warm_start=start, **options)
+
+
+class _ChosenPenalty(_Linear):
+    def _solve(self, X: Any, y: Array, weight: Array | None, options: dict[str, Any]) -> Result:
+        options |= {"l1_ratio": self.l1_ratio}
+        metric = checked_choice(options["loss"], self.metric, self.rule)
+        with self._loaded(X, y, weight) as data:
+            if self.cv is None or isinstance(self.cv, Integral):
+                choice = {"folds": 5 if self.cv is None else self.cv, "metric": metric, "rule": self.rule}
+                path = _whole(fit_path, data, penalties=self.penalties, **choice, **options)
+            else:
+                path = _whole(fit_path, data, penalties=self.penalties, **options)
+                scores = curves(list(self._split_scores(X, y, weight, path, options)))
+                chosen = choose(scores, metric, self.rule)
+                model = path[chosen] if chosen in path.kept else self._refit(data, path, chosen, options)
+                path = replace(path, model=model, chosen=chosen, scores=scores, metric=metric, rule=self.rule)
+        step = path.steps[path.chosen]
+        self.path_, self.penalty_, self.l1_, self.l2_ = path, step.penalty, step.l1, step.l2
+        return path.model
+
+    def _split_scores(
+        self, X: Any, y: Array, weight: Array | None, path: Path, options: dict[str, Any]
+    ) -> Iterator[list[Any]]:
+        """A splitter may choose any rows, so each of its splits is loaded as data of its own."""
+        for split in check_cv(self.cv).split(X, y):
+            train, test = ((X[rows], y[rows], None if weight is None else weight[rows]) for rows in split)
+            known, wanted = (part[1] if part[2] is None else part[1][part[2] > 0] for part in (train, test))
+            if not len(known) or not len(wanted):
+                continue
+            if is_classifier(self) and (np.ptp(known) == 0 or not np.isin(wanted, known).any()):
+                continue
+            with self._loaded(*train) as data, self._loaded(*test) as held_out:
+                fold = _whole(
+                    fit_path, data, penalties=path.penalties.tolist(), validation=held_out, **options
+                )
+            yield [step.scores for step in fold.steps]
+
+    @staticmethod
+    def _refit(data: Any, path: Path, index: int, options: dict[str, Any]) -> Result:
+        return _whole(fit_path, data, penalties=[path.steps[index].penalty], **options).model
+
+
+class Classifier(_Classes, _GivenPenalty):
+    """A linear classifier that minimises the mean loss + l1 |w|_1 + l2/2 |w|^2.
+
+    Parameters not listed are those of `distcat.fit`.
+
+    Parameters
+    ----------
+    loss : {"logistic", "multinomial", "squared_hinge"} or Loss
+        "logistic" becomes multinomial for more than two classes.
+    warm_start : bool
+        Start from the previous fit.
+    random_state : int, RandomState or None
+    cluster : Cluster, optional
+        Where to fit. Default: this process. Clones share it; a pickled copy has none.
+
+    Attributes
+    ----------
+    classes_, coef_, intercept_, n_features_in_, feature_names_in_, n_iter_
+        As in scikit-learn's `LogisticRegression`.
+    result_ : Result
+        With the objective, the gap and the history.
+
+    Examples
+    --------
+    >>> Classifier(l2=0.1).fit([[-1.0], [1.0]], ["no", "yes"]).predict([[3.0]]).tolist()
+    ['yes']
+    """
+
+    def __init__(
+        self,
+        loss: str | Loss = "logistic",
+        *,
+        l1: float = 0.0,
+        l2: float = 1e-4,
+        class_weight: Any = None,
+        warm_start: bool = False,
+        fit_intercept: bool = True,
+        penalty_factor: Any = None,
+        standardize: bool = False,
+        solver: str | Solver = "auto",
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        random_state: Any = 0,
+        cluster: Cluster | None = None,
+    ) -> None:
+        self.loss, self.l1, self.l2 = loss, l1, l2
+        self.class_weight, self.warm_start = class_weight, warm_start
+        self.fit_intercept, self.penalty_factor, self.standardize = fit_intercept, penalty_factor, standardize
+        self.solver, self.tol, self.max_iter = solver, tol, max_iter
+        self.random_state, self.cluster = random_state, cluster
+
+
+class Regressor(_Numbers, _GivenPenalty):
+    """A linear regressor that minimises the mean loss + l1 |w|_1 + l2/2 |w|^2.
+
+    `loss` is "squared", "huber", "poisson" or a `Loss`. The rest is as in `Classifier`.
+
+    Examples
+    --------
+    >>> Regressor(l1=0.15, l2=0.35).fit([[-1.0], [0.0], [1.0]], [-1.0, 0.0, 1.0]).coef_.round(4)
+    array([0.5082])
+    """
+
+    def __init__(
+        self,
+        loss: str | Loss = "squared",
+        *,
+        l1: float = 0.0,
+        l2: float = 1e-4,
+        warm_start: bool = False,
+        fit_intercept: bool = True,
+        penalty_factor: Any = None,
+        standardize: bool = False,
+        solver: str | Solver = "auto",
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        random_state: Any = 0,
+        cluster: Cluster | None = None,
+    ) -> None:
+        self.loss, self.l1, self.l2, self.warm_start = loss, l1, l2, warm_start
+        self.fit_intercept, self.penalty_factor, self.standardize = fit_intercept, penalty_factor, standardize
+        self.solver, self.tol, self.max_iter = solver, tol, max_iter
+        self.random_state, self.cluster = random_state, cluster
+
+
+class ClassifierCV(_Classes, _ChosenPenalty):
+    """A `Classifier` whose penalty is chosen by cross-validation along a path.
+
+    `l1_ratio`, `penalties`, `metric` and `rule` are those of `distcat.fit_path`.
+
+    Parameters
+    ----------
+    cv : int, splitter or iterable of (train, test) indices
+        A number of folds masks rows on the loaded shards. Any other choice copies each split.
+
+    Attributes
+    ----------
+    penalty_, l1_, l2_ : float
+        The choice.
+    path_ : Path
+        With the scores of every fold. Its models' classes are indices into `classes_`.
+    """
+
+    def __init__(
+        self,
+        loss: str | Loss = "logistic",
+        *,
+        l1_ratio: float = 1.0,
+        penalties: int | Sequence[float] = 50,
+        cv: Any = 5,
+        metric: str | None = None,
+        rule: str = "best",
+        class_weight: Any = None,
+        fit_intercept: bool = True,
+        penalty_factor: Any = None,
+        standardize: bool = False,
+        solver: str | Solver = "auto",
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        random_state: Any = 0,
+        cluster: Cluster | None = None,
+    ) -> None:
+        self.loss, self.l1_ratio, self.penalties = loss, l1_ratio, penalties
+        self.cv, self.metric, self.rule, self.class_weight = cv, metric, rule, class_weight
+        self.fit_intercept, self.penalty_factor, self.standardize = fit_intercept, penalty_factor, standardize
+        self.solver, self.tol, self.max_iter = solver, tol, max_iter
+        self.random_state, self.cluster = random_state, cluster
+
+
+class RegressorCV(_Numbers, _ChosenPenalty):
+    """A `Regressor` whose penalty is chosen by cross-validation along a path. See `ClassifierCV`."""
+
+    def __init__(
+        self,
+        loss: str | Loss = "squared",
+        *,
+        l1_ratio: float = 1.0,
+        penalties: int | Sequence[float] = 50,
+        cv: Any = 5,
+        metric: str | None = None,
+        rule: str = "best",
+        fit_intercept: bool = True,
+        penalty_factor: Any = None,
+        standardize: bool = False,
+        solver: str | Solver = "auto",
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        random_state: Any = 0,
+        cluster: Cluster | None = None,
+    ) -> None:
+        self.loss, self.l1_ratio, self.penalties = loss, l1_ratio, penalties
+        self.cv, self.metric, self.rule = cv, metric, rule
+        self.fit_intercept, self.penalty_factor, self.standardize = fit_intercept, penalty_factor, standardize
+        self.solver, self.tol, self.max_iter = solver, tol, max_iter
+        self.random_state, self.cluster = random_state, cluster
