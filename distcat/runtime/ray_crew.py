@@ -24,6 +24,10 @@ log = logging.getLogger("distcat")
 RETRIES = 4
 """How often one worker is replaced while the job makes no progress."""
 
+# Kernels call BLAS from threads of their own. More would fight for the cores, and change the order
+# of sums. OMP_NUM_THREADS remains for Arrow's readers.
+_SERIAL_BLAS = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1")
+
 
 @dataclass(eq=False)
 class Member:
@@ -77,7 +81,7 @@ class Crew:
             memory=int(needs.pop("memory", 0)) or None,
             resources=needs,
             scheduling_strategy="SPREAD",
-            runtime_env={"env_vars": {"OMP_NUM_THREADS": str(layout.threads), **variables}},
+            runtime_env={"env_vars": {"OMP_NUM_THREADS": str(layout.threads), **_SERIAL_BLAS, **variables}},
             enable_task_events=False,
         )
         self.members = [self._request(seat, -math.inf) for seat in range(layout.workers)]

@@ -23,8 +23,8 @@ def test_neighbouring_shards_share_a_process(shards):
     assert os.getpid() not in (a, c)
 
 
-def test_workers_have_the_users_home_and_their_own_threads(shards):
-    look = Gather(lambda shard: (os.environ["HOME"], os.environ["OMP_NUM_THREADS"]))
+def test_workers_have_the_users_home_and_a_serial_blas(shards):
+    look = Gather(lambda shard: (os.environ["HOME"], os.environ["OPENBLAS_NUM_THREADS"]))
     assert set(shards.reduce(look)) == {(os.path.expanduser("~"), "1")}
 
 
