@@ -11,6 +11,7 @@ import numpy as np
 from distcat.arrays import Array
 from distcat.errors import InputError
 from distcat.inner.mini_batch import MiniBatchEpochs
+from distcat.inner.smoothness import convexity
 from distcat.inner.subproblem import Subproblem, linear_elastic_net
 from distcat.kernels.backend import Epoch
 from distcat.linear.part import LinearPart
@@ -69,6 +70,12 @@ class SVRG:
         if self.sampler == "uniform":
             return problem.row_smoothness(at) / steps
         return KAPPA * problem.mean_smoothness(at) / steps
+
+    def theoretical_kappa(self, problem: Problem, at: Evaluation, mu: float) -> float:
+        """What maximises the rate proved for uniform draws, over sqrt(mu + kappa)."""
+        n = problem.rows / problem.shards.count
+        excess = problem.row_smoothness(at) + convexity(problem, mu)[1] - mu
+        return excess / (4 * n / 3 - 1 if self.remember else n + 1) - mu if n > 2 else 0.0
 
     def step(self, subproblem: Subproblem, at: Evaluation) -> Array:
         return (
