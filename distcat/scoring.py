@@ -98,7 +98,7 @@ def score(model: Model, data: Any, *, relabel: Mapping[Any, Any] | None = None) 
     model : a fitted or loaded model
     data : Dataset, what `read` returns, or what `Cluster.load` returns
         The first two are read as the training data was, in this process. To load new data on a
-        cluster that way, use ``cluster.load(data.like(model.coef.shape[-1], model.encoding))``.
+        cluster that way, use ``cluster.load(model.prepare(data))``.
     relabel : dict, optional
         From labels of the data to the model's classes. Text matches the number that it spells.
 
@@ -155,7 +155,7 @@ def _check(model: Model, shards: Shards, relabel: Any) -> None:
     if schema.width != width or _differ(schema.encoding.get("features"), model.encoding.get("features")):
         raise InputError(
             f"The shards' {schema.width:,} features are not the model's {width:,}. Pass the data unloaded, "
-            "or load `data.like(model.coef.shape[-1], model.encoding)`."
+            "or load `model.prepare(data)`."
         )
     if relabel is not None and (model.classes is None or not isinstance(relabel, Mapping)):
         raise InputError("relabel must be a dict from the data's labels to a classifier's classes.")
@@ -181,6 +181,8 @@ def _means(tally: Tally, loss: Loss) -> tuple[dict[str, float], float]:
         return {}, 0.0
     mean = {name: total / tally.weight for name, total in tally.sums.items()}
     values, error = {"loss": mean["loss"], "log_loss": mean["loss"], "deviance": 2 * mean["loss"]}, 0.0
+    if loss.formula is None:
+        del values["loss"]
     if loss.classifies:
         values["accuracy"] = mean["right"]
         if tally.histogram and (area := tally.histogram.area()):

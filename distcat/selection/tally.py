@@ -94,7 +94,8 @@ class Count:
         return _tally(weight, {"loss": losses, "right": chosen == index}, histogram)
 
     def _losses(self, z: Array, y: Array) -> Array:
-        assert self.loss.formula is not None
+        if self.loss.formula is None:  # a model's file holds only the name of a user's loss
+            return np.full(len(z), np.nan)
         address = compile_formula(self.loss.formula).address
         return _values(address, np.ascontiguousarray(z), y, float(self.loss.parameter))
 
