@@ -247,7 +247,7 @@ def _mistakes(model: Array, part: LinearPart) -> tuple[int]:
     for block, z in zip(part.blocks, part.backend.scores(model), strict=True):
         y, weight = part.view.targets(block), part.view.weights(block)
         wrong = y * z[:, 0] <= 0 if part.view.loss.binary else z.argmax(axis=1) != y
-        count += np.count_nonzero(wrong if weight is None else wrong * weight)
+        count += int(np.count_nonzero(wrong if weight is None else wrong * weight))
     part.kernels.swept += part.rows
     return (count,)
 

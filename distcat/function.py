@@ -55,9 +55,8 @@ class Function(Problem):
         x = _vector(start)
         flat = _flat_penalty(penalty, l1, l2, x)
         self._term = _Term(value, gradient, flat)
-        shards = cast(
-            Reducer, SimpleNamespace(count=1, schema=SimpleNamespace(rows=1), release=lambda _: None)
-        )
+        schema = SimpleNamespace(rows=1, width=1, stored=1)
+        shards = cast(Reducer, SimpleNamespace(count=1, schema=schema, release=lambda _: None))
         super().__init__(
             shards, lambda _: self._term, flat, feasible(flat, x), convex=convex, minimum=minimum, seed=0
         )
@@ -102,6 +101,7 @@ class _Term:
     """The problem's only `Part`, with one row."""
 
     index, rows, share = 0, 1, 1.0
+    blocks: Any = (SimpleNamespace(rows=1),)
 
     def __init__(
         self, value: Callable[[Array], float], gradient: Callable[[Array], Array], penalty: FlatPenalty

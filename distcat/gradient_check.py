@@ -80,7 +80,7 @@ def _error(problem: Problem, at: Evaluation, span: slice, rng: np.random.Generat
     """Of the slope along a random direction within `span`, at the reach that suits it best."""
     direction = np.zeros(problem.size)
     direction[span] = rng.standard_normal(len(direction[span]))
-    claimed, typical = at.gradient @ direction, np.linalg.norm(at.gradient[span])
+    claimed, typical = at.gradient @ direction, float(np.linalg.norm(at.gradient[span]))
     reaches = _REACHES * (np.abs(at.x[span]).max(initial=0) or 1.0)
     points = [at.x + sign * reach * direction for reach in reaches for sign in (1, -1)]
     values = np.reshape([point.loss for point in problem.evaluate(*points, keep=False)], (-1, 2))

@@ -33,6 +33,7 @@ from distcat.losses import Loss, as_loss
 from distcat.objective import Objective, SumObjective, check_number
 from distcat.outer.agm import AGM
 from distcat.outer.catalyst import Catalyst
+from distcat.outer.four_wheel import FourWheelCatalyst
 from distcat.outer.momentum import ChambolleDossal, Constant, Relaxed, Schedule
 from distcat.outer.napg import NAPG
 from distcat.outer.proximal_point import PPM, Gueler
@@ -59,6 +60,7 @@ __all__ = [
     "Constant",
     "Evaluation",
     "Finito",
+    "FourWheelCatalyst",
     "Function",
     "Gueler",
     "InnerMethod",

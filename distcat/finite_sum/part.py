@@ -10,9 +10,9 @@ import numpy as np
 from distcat.arrays import Array
 from distcat.errors import InputError
 from distcat.finite_sum.layout import Layout
+from distcat.power_method import measure_smoothness
 from distcat.prox import FlatPenalty
 from distcat.runtime.task import Shard
-from distcat.smoothness import measure_smoothness
 
 CHUNK = 1 << 14  # the most rows in a call, which bounds the function's temporaries
 SAMPLE = 64  # rows over which each evaluation measures the curvature

@@ -90,10 +90,10 @@ class _Survey:
             )
 
 
-def _adds_up(total: tuple[float, Array], first: tuple[float, Array], second: tuple[float, Array]) -> bool:
+def _adds_up(total: tuple[Any, ...], first: tuple[Any, ...], second: tuple[Any, ...]) -> bool:
     """To well beyond the rounding of float32. What is not finite is reported later, as an overflow."""
     for whole, a, b in zip(total, first, second, strict=True):
         scale = float(np.linalg.norm(a) + np.linalg.norm(b))
-        if scale < math.inf and np.linalg.norm(np.subtract(whole, a) - b) > 1e-3 * scale + 1e-10:
+        if scale < math.inf and np.linalg.norm(whole - a - b) > 1e-3 * scale + 1e-10:
             return False
     return True

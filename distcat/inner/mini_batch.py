@@ -14,10 +14,10 @@ import numpy as np
 from distcat.arrays import Array
 from distcat.composite import feasible
 from distcat.inner.subproblem import Subproblem
+from distcat.power_method import measure_smoothness
 from distcat.problem import Evaluation, Part, Problem
-from distcat.smoothness import measure_smoothness
 
-STEP = 0.7  # times 1 over the smoothness of a batch's mean
+STEP = 1.0  # times 1 over the smoothness of a batch's mean
 KAPPA = 0.5  # times 1 over the sum of an epoch's steps
 
 # By problem and batch size: a batch's smoothness over a row's. It is measured at the default start,
@@ -71,7 +71,7 @@ class MiniBatchEpochs:
         return min(rows, math.ceil(self.batch or max(math.sqrt(rows), sparse)))
 
     def _run(self, epoch: _Epoch, part: Part) -> tuple[Array]:
-        x, table_mean = epoch.start, epoch.gradient
+        x, before, table_mean = epoch.start, epoch.start, epoch.gradient
         if part.share == 0:
             return (np.zeros_like(x),)
         rng = np.random.default_rng([*epoch.seed, part.index])
@@ -81,14 +81,14 @@ class MiniBatchEpochs:
 
         for batch in _batches(part, size, self.passes, rng):
             change = part.difference(x, batch, self.remember) / part.share
-            if distance := np.linalg.norm(x - epoch.start):
-                smoothness = max(smoothness, float(np.linalg.norm(change) / distance) * part.rows / size)
-            if not smoothness < math.inf:  # the outer method rejects this point
-                break
+            if not (length := float(np.linalg.norm(change))) < math.inf:
+                return (part.share * before,)  # x overflows, or has left the function's domain
+            if distance := float(np.linalg.norm(x - epoch.start)):
+                smoothness = max(smoothness, length / distance * part.rows / size)
             step = (self.step_size or STEP / smoothness) * len(batch) / size
             moved = x - step * (change * (part.rows / len(batch)) + table_mean - epoch.kappa * epoch.centre)
             damping = 1 + step * epoch.kappa
-            x = part.penalty.prox(moved / damping, step / damping)
+            before, x = x, part.penalty.prox(moved / damping, step / damping)
             if self.remember:
                 table_mean = table_mean + change
         return (part.share * x,)

@@ -133,7 +133,10 @@ class Backend(Protocol):
     """One shard's arrays and the kernels over them."""
 
     sequential: bool  # its `Rows` are `CpuRows`, on which inherently serial methods can run
-    xp: Any  # the array module that a user's own function gets: NumPy or CuPy
+
+    @property
+    def xp(self) -> Any:
+        """The array module that a user's own function gets: NumPy or CuPy."""
 
     def features(self, number: int, rows: slice | Array) -> Any:
         """Rows of one block, as an array of `xp` or a CSR matrix on its device. `rows` is on the host."""

@@ -11,6 +11,8 @@ import numpy as np
 
 from distcat.arrays import Array
 from distcat.errors import InputError
+from distcat.inner.settings import check_methods, check_range
+from distcat.inner.smoothness import is_finite
 from distcat.inner.subproblem import InnerMethod, Subproblem
 from distcat.inner.variance_reduced import SVRG
 from distcat.outer.momentum import next_alpha
@@ -75,15 +77,14 @@ class FourWheelCatalyst:
     max_inner: int = 100
 
     def __post_init__(self) -> None:
-        if self.kappa is not None and not 0 < self.kappa < math.inf:
-            raise InputError(f"kappa must be positive and finite, not {self.kappa}.")
+        check_methods("inner", self.inner, "kappa", "step")
+        check_range("kappa", self.kappa, above=0)
+        check_range("max_inner", self.max_inner, at_least=1, whole=True)
         if self.kappa is None and not self.adaptive:
             raise InputError("The basic form needs a kappa above the weak convexity. Give one, or adapt it.")
-        if not isinstance(self.max_inner, int) or self.max_inner < 1:
-            raise InputError(f"max_inner must be a whole number, at least 1, not {self.max_inner!r}.")
 
     @property
-    def centred(self) -> bool:
+    def centred(self) -> bool | str:
         return getattr(self.inner, "centred", True)
 
     def start(self, problem: Problem, x: Array) -> FourWheelState:
@@ -137,7 +138,7 @@ class FourWheelCatalyst:
         kappa_c = (1 + state.caution) * self._kappa_c(problem, state.point)
         z, memory = y, dict(state.momentum_memory)
         for _ in range(math.ceil(math.log(state.k + 1)) if self.adaptive else self.max_inner):
-            if not np.isfinite(z.loss + z.gradient @ z.gradient):  # y itself may break a constraint
+            if not is_finite(z):
                 break
             h = Subproblem(problem, y.x, kappa_c, state.inner_steps, memory)
             state = state._replace(inner_steps=state.inner_steps + 1)
