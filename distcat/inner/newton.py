@@ -2,49 +2,42 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from distcat.arrays import Array
 from distcat.errors import InputError
 from distcat.inner.line_search import backtrack
+from distcat.inner.settings import check_choice, check_range
 from distcat.inner.subproblem import Subproblem, linear_elastic_net
+from distcat.linear.coordinates import is_underdetermined
 from distcat.linear.problem import LinearProblem
-from distcat.metrics import hessian
-from distcat.metrics.hessian import Dense, Layout, Metric
+from distcat.metrics.curvature import Curvature, measure
+from distcat.metrics.layout import MAX_BYTES, Layout
+from distcat.metrics.metric import Diagonal, Hessian, Identity, Metric
 from distcat.metrics.secant import Pair, two_loop
 from distcat.problem import Evaluation, Problem
 from distcat.prox import ElasticNet
 
-METRICS = ("auto", "hessian", "diagonal", "identity")
-T = dict(
-    first=30,
-    rent=3,
-    budget=3,
-    rows=8,
-    grow=1.3,
-    noise=0.02,
-    fresh=1e-3,
-    slow=0.2,
-    keep=0,
-    dfresh=0.3,
-    acc=0.1,
-)
+T = dict(first=30, rent=3, keep=0, acc=0.1, decay=0.25, lm=1.0)
 
 
-class _Curvature(NamedTuple):
-    """What the method has learnt of the Hessian."""
+@dataclass(frozen=True, eq=False)
+class _Model:
+    """What the method knows between steps."""
 
-    metric: Metric
-    kind: str
-    share: float  # of the rows that it was summed over
-    objective: float  # where it was measured
-    age: int  # steps since then
-    builds: int
+    curvature: Curvature
+    builds: int = 0  # of this kind of curvature, before this one
+    age: int = 0  # steps since it was measured
+    drift: float = 0.0  # and the objective's relative fall
+    promise: float = math.inf  # what the last step was to gain
+    damping: float = 0.0  # Levenberg's, added to the metric
+    pairs: tuple[Pair, ...] = ()
+    metric: Metric | None = None  # of the curvature, for
+    ridge: tuple[ElasticNet, float] | None = None  # this penalty, and this kappa plus damping
 
 
 @dataclass(frozen=True)
@@ -58,7 +51,7 @@ class Newton:
         the Hessian once that costs less than the passes that it is likely to save.
     pairs : int
         L-BFGS pairs that correct the metric. With the identity this is L-BFGS, and with an L1
-        penalty as well it is OWL-QN (Andrew and Gao 2007).
+        penalty as well it is a form of OWL-QN (Andrew and Gao 2007).
     sample : bool
         Estimate a costly Hessian from rows drawn by curvature.
     """
@@ -68,174 +61,128 @@ class Newton:
     sample: bool = True
 
     def __post_init__(self) -> None:
-        if self.metric not in METRICS:
-            raise InputError(f"metric must be one of {', '.join(METRICS)}, not {self.metric!r}.")
-        if not isinstance(self.pairs, int) or self.pairs < 0:
-            raise InputError(f"pairs must be a whole number, at least 0, not {self.pairs!r}.")
+        check_choice("metric", self.metric, ("auto", "hessian", "diagonal", "identity"))
+        check_range("pairs", self.pairs, at_least=0, whole=True)
 
     def kappa(self, problem: Problem, at: Evaluation) -> float:
-        linear, penalty = linear_elastic_net(problem, "Newton")
+        linear, penalty = linear_elastic_net(problem, "A Newton or L-BFGS step")
         if self.metric == "hessian" and Layout.of(linear, penalty.smooth) is None:
-            raise InputError(
-                f"This problem's Hessian would pass the limit of {hessian.MAX_BYTES // 10**6} MB. "
-                'Use metric="diagonal".'
-            )
+            raise InputError(f'This Hessian would pass the limit of {MAX_BYTES // 10**6} MB. Use metric="auto".')
         return 1e-4 * max(at.curvature, 1e-12)
 
     def step(self, subproblem: Subproblem, at: Evaluation) -> Evaluation:
-        problem, penalty = linear_elastic_net(subproblem.problem, "Newton")
-        memory = subproblem.memory
-        if "curvature" not in memory:
-            memory["pairs"] = ()
-            self._measure(subproblem, problem, penalty, at.x, at)
-        known: _Curvature = memory["curvature"]
-        pairs: tuple[Pair, ...] = memory["pairs"]
+        problem, penalty = linear_elastic_net(subproblem.problem, "A Newton or L-BFGS step")
+        layout = Layout.of(problem, penalty.smooth)
+        kind = self._kind(problem, penalty, layout, subproblem.number)
 
-        path, promise = self._path(subproblem, penalty, at, known, pairs)
-        stale = self._is_stale(subproblem, problem, penalty, at, promise)
-        memory["promise"], memory["curvature"] = promise, known._replace(age=known.age + 1)
-        trials = 0
+        def remeasure(point: Array | Evaluation, builds: int) -> tuple[Evaluation, Curvature]:
+            share = layout.share(builds) if layout and kind == "hessian" and self.sample else 1.0
+            return measure(problem, kind, layout, share, subproblem.seed(), point)
+
+        model: _Model = subproblem.memory.get("model") or _Model(remeasure(at, 0)[1])
+        model = _with_metric(model, problem, penalty, subproblem.kappa)
+        slope = penalty.subgradient(at.x, subproblem.gradient(at))
+        direction, path = _direction(subproblem, problem, penalty, at, slope, model)
+
+        promise = -float(slope @ direction) / 2
+        drift, rate = model.drift + promise / (abs(at.objective) + 1e-300), promise / (model.promise + 1e-300)
+        curvature, same_kind = model.curvature, kind == model.curvature.kind
+        stale = not same_kind or curvature.is_stale(problem, drift, model.age + 1, rate)
+        builds = (model.builds + stale) * same_kind
 
         def evaluate(x: Array) -> Evaluation:
-            nonlocal trials
-            trials += 1
-            return self._measure(subproblem, problem, penalty, x) if stale else problem.evaluate(x)[0]
+            nonlocal curvature
+            point, curvature = remeasure(x, builds) if stale else (problem.evaluate(x)[0], curvature)
+            return point
 
         new, length = backtrack(subproblem, at, path, evaluate)
+
+        damping = T["decay"] * model.damping if stale else model.damping
+        if length < 1 and isinstance(model.metric, Hessian) and promise > 0:
+            # Enough to have shortened the step as the search did.
+            along = 2 * promise / float(direction @ direction)
+            damping = model.damping + T["lm"] * along * (1 / max(length, 1e-6) - 1)
         if length == 0:
-            memory["pairs"], memory["curvature"] = (), known._replace(objective=np.inf)
-        elif (
-            stale
-            and memory["curvature"].kind == "hessian"
-            and memory["curvature"].share == 1
-            and not problem.shape[1] > 1
-        ):
-            memory["pairs"] = ()
-        elif self.pairs and (penalty.smooth or known.kind != "hessian"):
-            move = new.x - at.x
-            change = new.gradient - at.gradient + (penalty.l2 + subproblem.kappa) * move
-            if stale and known.kind == "hessian" and problem.shape[1] == 1:
-                pairs = pairs[len(pairs) - T["keep"] :] if T["keep"] else ()
-            memory["pairs"] = (*pairs, Pair.of(move, change))[-self.pairs :]
-        memory["figures"] = {
-            "metric": known.kind,
-            "metric_rows": known.share,
-            "step": length,
-            "b": known.builds,
-        }
+            model = _Model(model.curvature, model.builds, drift=math.inf, damping=damping)
+        else:
+            pairs = self._pairs(subproblem, problem, penalty, model, stale, curvature, at, new)
+            if stale:
+                model = _Model(curvature, builds, promise=promise, damping=damping, pairs=pairs)
+            else:
+                model = replace(model, age=model.age + 1, drift=drift, promise=promise, damping=damping, pairs=pairs)
+        subproblem.memory["model"] = model
+        subproblem.memory["figures"] = {"metric": kind, "metric_rows": curvature.share, "step": length}
         return new
 
-    def _path(
-        self,
-        subproblem: Subproblem,
-        penalty: ElasticNet,
-        at: Evaluation,
-        known: _Curvature,
-        pairs: tuple[Pair, ...],
-    ) -> tuple[Callable[[float], Array], float]:
-        """The points to try, and about what the full step should gain."""
-        x, metric = at.x, known.metric
-        rescale = (
-            known.kind != "hessian"
-            or subproblem.problem.size > 0
-            and getattr(subproblem.problem, "shape")[1] > 1
-        )
-        slope = penalty.subgradient(x, subproblem.gradient(at))
-        if penalty.smooth:
-            direction = -two_loop(pairs, metric.solve, slope, rescale)
-        elif isinstance(metric, Dense):
-            exact = known.share == 1 and known.age == 0
-            accuracy = (
-                1e-6 if exact and subproblem.problem.loss.quadratic else T["acc"] / (10 if exact else 1)
-            )
-            direction = metric.lasso(x, subproblem.gradient(at) + penalty.l2 * x, penalty.l1, accuracy)
-        else:
-            return _orthant_path(x, slope, penalty.l1, metric, pairs)
-        return (lambda t: x + t * direction), -float(slope @ direction) / 2
-
-    def _kind(self, subproblem: Subproblem, layout: Layout | None, rows: int) -> str:
+    def _kind(self, problem: LinearProblem, penalty: ElasticNet, layout: Layout | None, steps: int) -> str:
         if self.metric != "auto":
             return self.metric
-        if layout is None:
-            return "diagonal"
-        cost = (self._share(layout, rows, 0) * layout.gram_cost + layout.factor_cost) / layout.pass_cost
-        return "hessian" if cost <= T["first"] + subproblem.number / T["rent"] else "diagonal"
+        if layout and layout.cost(layout.share(0) if self.sample else 1.0) <= T["first"] + steps / T["rent"]:
+            return "hessian"
+        wide = penalty.smooth and is_underdetermined(problem.statistics, problem.rows)
+        return "identity" if wide else "diagonal"
 
-    def _share(self, layout: Layout, rows: int, builds: int) -> float:
-        if not self.sample:
-            return 1.0
-        affordable = (T["budget"] * layout.pass_cost + layout.factor_cost) / layout.gram_cost
-        share = max(affordable, T["rows"] * layout.head / rows) * T["grow"] ** min(builds, 50)
-        return share if share < 0.4 and layout.tail == (0, 0) else 1.0
-
-    def _is_stale(
+    def _pairs(
         self,
         subproblem: Subproblem,
         problem: LinearProblem,
         penalty: ElasticNet,
-        at: Evaluation,
-        promise: float,
-    ) -> bool:
-        """Whether to measure the metric again, at the end of a step that should gain `promise`."""
-        known: _Curvature = subproblem.memory["curvature"]
-        if known.kind != self._kind(subproblem, Layout.of(problem, penalty.smooth), problem.rows):
-            return True
-        if known.kind == "identity" or (problem.loss.quadratic and known.share == 1):
-            return False
-        drift = (known.objective - at.objective + promise) / max(abs(at.objective), 1e-300)
-        if known.kind == "diagonal":
-            return drift > T["dfresh"] or known.age >= 50
-        slow = promise > T["slow"] * subproblem.memory.get("promise", np.inf)
-        return (drift > T["fresh"] and not problem.loss.quadratic) or (
-            slow and known.age >= (1 if known.share == 1 else 4)
-        )
-
-    def _measure(
-        self,
-        subproblem: Subproblem,
-        problem: LinearProblem,
-        penalty: ElasticNet,
-        x: Array,
-        at: Evaluation | None = None,
-    ) -> Evaluation:
-        """Put the metric at x in the memory, and evaluate x unless that is `at`. One round at most."""
-        memory, layout = subproblem.memory, Layout.of(problem, penalty.smooth)
-        kind, share = self._kind(subproblem, layout, problem.rows), 1.0
-        builds = (
-            memory["curvature"].builds + 1
-            if "curvature" in memory and memory["curvature"].kind == kind
-            else 0
-        )
-        ridge = penalty.l2 + subproblem.kappa
-        if kind == "identity":
-            at = at or problem.evaluate(x)[0]
-            metric = hessian.identity(problem, ridge, at.curvature)
-        else:
-            operation, build = hessian.diagonal_sums, partial(hessian.diagonal, problem, ridge)
-            if kind == "hessian":
-                share = self._share(layout, problem.rows, builds)
-                noise = T["noise"] * layout.head / (share * problem.rows) if share < 1 else 0.0
-                operation = layout.sums(share, subproblem.seed())
-                build = lambda curvature, *sums: layout.metric(problem, ridge, curvature, noise, *sums)
-            if at is None:
-                at, sums = problem.evaluate_and(x, operation)
-            else:
-                sums = problem.gather(partial(_at_snapshot, x, operation))
-            if at.objective == np.inf:
-                return at
-            metric = build(at.curvature, *sums)
-        memory["curvature"] = _Curvature(metric, kind, share, at.objective, 0, builds)
-        return at
+        model: _Model,
+        stale: bool,
+        curvature: Curvature,
+        old: Evaluation,
+        new: Evaluation,
+    ) -> tuple[Pair, ...]:
+        """Those for the next step. A new Hessian knows better than pairs from before it."""
+        pairs = model.pairs
+        if curvature.kind == "hessian":
+            whole = not _is_shared(problem, curvature)
+            if not penalty.smooth or (stale and whole and curvature.is_exact):
+                return ()
+            if stale and whole:
+                pairs = pairs[len(pairs) - T["keep"]:] if T["keep"] else ()
+        if not self.pairs:
+            return ()
+        move, change = new.x - old.x, new.gradient - old.gradient
+        change += (penalty.l2 + subproblem.kappa if subproblem.kappa else penalty.l2) * move
+        return (*pairs, Pair.of(move, change))[-self.pairs :]
 
 
-def _at_snapshot(x, operation, part):
-    part.snapshot(x)
-    return operation(part)
+def _is_shared(problem: LinearProblem, curvature: Curvature) -> bool:
+    return problem.shape[1] > 1 and not (curvature.layout and curvature.layout.by_class)
 
 
-def _orthant_path(
-    x: Array, slope: Array, l1: Array, metric: Metric, pairs: tuple[Pair, ...]
-) -> tuple[Callable[[float], Array], float]:
+def _with_metric(model: _Model, problem: LinearProblem, penalty: ElasticNet, kappa: float) -> _Model:
+    added = kappa + model.damping
+    if model.ridge is not None and model.ridge[0] is penalty and model.ridge[1] == added:
+        return model
+    same_ridge = model.ridge is None or np.array_equal(model.ridge[0].l2, penalty.l2)
+    metric = model.curvature.metric(problem, penalty.l2 + added)
+    return replace(model, metric=metric, ridge=(penalty, added), pairs=model.pairs if same_ridge else ())
+
+
+def _direction(
+    subproblem: Subproblem, problem: LinearProblem, penalty: ElasticNet, at: Evaluation, slope: Array, model: _Model
+) -> tuple[Array, Callable[[float], Array]]:
+    """The model's step, and the points to try along it."""
+    x, metric = at.x, model.metric
+    assert metric is not None
+    if penalty.smooth:
+        rescale = not isinstance(metric, Hessian) or _is_shared(problem, model.curvature)
+        direction = two_loop(model.pairs, metric.solve, -slope, rescale)
+    elif isinstance(metric, Hessian):
+        # Solve the model about as well as it stands for the problem.
+        exact = model.curvature.is_exact
+        accuracy = 1e-6 if exact and problem.loss.quadratic else T["acc"] / (10 if exact else 1)
+        direction = metric.lasso(x, subproblem.gradient(at) + penalty.l2 * x, penalty.l1, accuracy)
+    else:
+        return _orthant_step(x, slope, penalty.l1, metric, model.pairs)
+    return direction, lambda t: x + (direction if t == 1 else t * direction)
+
+
+def _orthant_step(
+    x: Array, slope: Array, l1: Array, metric: Identity | Diagonal, pairs: tuple[Pair, ...]
+) -> tuple[Array, Callable[[float], Array]]:
     """L-BFGS on the coefficients that are free to move, projected onto their orthant."""
     keep = (x != 0) | (slope != 0) | (l1 == 0)
     free = np.flatnonzero(keep)
@@ -246,7 +193,7 @@ def _orthant_path(
         return full
 
     pairs = tuple(Pair.of(pair.move[free], pair.change[free]) for pair in pairs)
-    direction = -two_loop(pairs, lambda v: metric.solve(spread(v), keep)[free], slope[free], True)
+    direction = two_loop(pairs, lambda v: metric.solve(spread(v), keep)[free], -slope[free], True)
     start, penalised = x[free], l1[free] > 0
     orthant = np.where(start != 0, start, -slope[free])
 
@@ -254,4 +201,4 @@ def _orthant_path(
         point = start + t * direction
         return spread(np.where(penalised & (point * orthant < 0), 0.0, point))
 
-    return path, -float(slope[free] @ direction) / 2
+    return spread(direction), path

@@ -76,3 +76,8 @@ def linear_elastic_net(problem: Problem, method: str) -> tuple[LinearProblem, El
             f"{method} needs a linear model with L1 and L2 penalties. Use catalyst-svrg instead."
         )
     return problem, problem.penalty
+
+
+def require_serial_kernels(problem: LinearProblem, method: str) -> None:
+    if not problem.statistics.sequential:
+        raise InputError(f"{method} takes one small step after another, which needs a CPU. Use catalyst-svrg.")

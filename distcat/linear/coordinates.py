@@ -54,16 +54,28 @@ def choose_frame(
 
 def _inverse_spread(statistics: Statistics, centre: Array, rows: int, ridge: Array) -> Array:
     """About 1 over each column's root mean square; 0, which fixes its coefficient, if that is 0."""
+    l1_free = ridge.all()
     square = statistics.variance + (statistics.mean - centre) ** 2
     # Rare columns brought to unit size would be mostly noise, the more so when columns outnumber rows.
     # So a column is scaled as if it had at least a certain frequency.
     frequency = statistics.frequency
-    least = min(1.0, max(1e-3, 0.01 * len(square) / rows))
+    least = 1e-3
     magnitude = statistics.moments.mean**2 + statistics.moments.spread / np.maximum(
         statistics.moments.mass, 1e-300
     )
     floor = least * (1 - frequency) * magnitude + ridge / (statistics.view.loss.smoothness or 1.0)
-    return np.divide(1, np.sqrt(square + floor), out=np.zeros_like(square), where=square > 0)
+    size = square + floor
+    if is_underdetermined(statistics, rows) and l1_free:
+        size = np.maximum(square, WIDE[0] * np.partition(square, -rows)[-rows])
+    return np.divide(1, np.sqrt(size), out=np.zeros_like(square), where=square > 0)
+
+
+WIDE = [3000]
+
+
+def is_underdetermined(statistics: Statistics, rows: int) -> bool:
+    """Whether more columns vary than there are rows."""
+    return np.count_nonzero(statistics.variance) > rows
 
 
 def to_model(frame: Frame, x: Array) -> Array:

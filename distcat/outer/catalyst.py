@@ -17,7 +17,7 @@ from distcat.outer.momentum import Relaxed, Schedule, first_alpha, theta
 from distcat.problem import ROUNDING, Evaluation, Problem
 
 RULES = ("one-pass", "C1", "C2")
-WARM_STARTS = ("centre", "extrapolated", "better")
+WARM_STARTS = ("centre", "extrapolated", "better", "iterate")
 
 
 class CatalystState(NamedTuple):
@@ -63,9 +63,10 @@ class Catalyst:
     rule : {"one-pass", "C1", "C2"} or callable
         When a subproblem is solved: after one step of the inner method (the paper's C3), or once its
         duality gap meets the paper's absolute or relative criterion, or a function of k.
-    warm_start : {"centre", "extrapolated", "better"}, optional
+    warm_start : {"centre", "extrapolated", "better", "iterate"}, optional
         y_k, or x_k + (1 - q)(y_k - y_{k-1}), or whichever of the latter and x_k the subproblem
-        prefers. Default: "extrapolated" for C1, and else "centre".
+        prefers, or x_k, which saves a pass for a method that starts from its own dual variables.
+        Default: "extrapolated" for C1, and else "centre".
     gradient_start : bool
         Take a proximal gradient step from the warm start first. For a non-smooth F, the paper's
         bounds on the inner steps assume it.
@@ -109,6 +110,10 @@ class Catalyst:
     def centred(self) -> bool | str:
         return getattr(self.inner, "centred", True)
 
+    @property
+    def scaled(self) -> bool | str:
+        return getattr(self.inner, "scaled", True)
+
     def start(self, problem: Problem, x: Array) -> CatalystState:
         check_convex(problem, "Catalyst")
         [point] = problem.evaluate(x)
@@ -140,18 +145,18 @@ class Catalyst:
             alpha = momentum.next(k, max(state.alpha, q), q)
             if coefficient := theta(max(state.alpha, q), alpha, q):
                 y_next = z + coefficient * (z - x.x)
-        extrapolate = self.rule == "C1" if self.warm_start is None else self.warm_start != "centre"
-        start = z + (1 - q) * (y_next - y) if extrapolate else y_next
+        place = self.warm_start or ("extrapolated" if self.rule == "C1" else "centre")
+        start = z if place == "iterate" else y_next if place == "centre" else z + (1 - q) * (y_next - y)
         x_next, warm = _evaluate(problem, solution, start)
 
         state = state._replace(kappa=kappa, inner_steps=inner_steps, memory=subproblem.memory)
         estimated = _estimate(state, z, y_next) if self.mu == "estimate" else {}
         state = state._replace(stride=None)
         if self.restart and not x_next.objective <= x.objective + ROUNDING * abs(x.objective):
-            caution = max(3.0, 4 * state.caution) if state.warm is x else state.caution
+            caution = max(3.0, 4 * state.caution) if y is x.x else state.caution
             return state._replace(centre=x.x, warm=x, k=0, caution=caution, restarts=state.restarts + 1)
         state = state._replace(point=x_next, caution=RELAX * state.caution)
-        if self.restart and warm is not x_next and (not is_finite(warm) or (y - z) @ (z - x.x) > 0):
+        if self.restart and y_next is not z and (not is_finite(warm) or (y - z) @ (z - x.x) > 0):
             return state._replace(centre=z, warm=x_next, k=0, restarts=state.restarts + 1)
         return state._replace(centre=y_next, warm=warm, k=k + 1, alpha=alpha, **estimated)
 

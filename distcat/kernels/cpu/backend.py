@@ -22,6 +22,7 @@ from distcat.kernels.view import View
 from distcat.prox import soft
 
 _NOTHING = np.empty(0)
+_RUN = 1024  # entries that stay in the nearest cache between two stages of a pass
 _ROW_WORK = 16  # a row's loss costs about as much as this many entries
 
 
@@ -166,8 +167,9 @@ class CpuRows:
 
         def job(piece: Piece, start: int, stop: int, out: Array) -> tuple[float, float]:
             u, h = (piece.u, piece.h) if keep else (_NOTHING, _NOTHING)
+            z = np.empty((max(1, min(64, _RUN * len(piece.h) // piece.work)), self.outputs))
             return passes.evaluate(
-                piece.X, piece.labelled, self.loss, self.classes, flat, start, stop, u, h, out
+                piece.X, piece.labelled, self.loss, self.classes, flat, start, stop, z, u, h, out
             )
 
         sums, gradient = self.sweep(flat.size, job)

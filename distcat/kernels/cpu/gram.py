@@ -6,9 +6,9 @@ import numpy as np
 from numba import uint64
 
 from distcat.arrays import Array
-from distcat.kernels.cpu.primitives import Matrix, entry, kernel, span
+from distcat.kernels.cpu.primitives import Matrix, entry, fetch_row, kernel, span
 
-_CHUNK = 1 << 19  # entries gathered for one BLAS call
+_CHUNK = 1 << 20  # entries gathered for one BLAS call
 
 
 @kernel
@@ -50,23 +50,25 @@ def sparse_gram(
 
 
 @kernel
-def _gather(X: Array, rows: Array, root: Array, shift: Array, out: Array) -> None:
+def _gather(X: Array, rows: Array, root: Array, shift: Array, scale: Array, out: Array) -> None:
     width = X.shape[1]
     for r in range(len(rows)):
+        fetch_row(X, rows[min(r + 1, len(rows) - 1)])
         row, line = X[rows[r]], out[r]
         for j in range(width):
-            line[j] = (row[j] - shift[j]) * root[r]
+            line[j] = (row[j] - shift[j]) * scale[j] * root[r]
         line[width] = root[r]
 
 
-def dense_gram(X: Array, rows: Array, h: Array, shift: Array, head: Array) -> None:
-    """Add to `head`, for h of one sign. Not scaled."""
-    length = max(256, _CHUNK // len(head))
-    buffer = np.empty((min(length, len(rows)), len(head)))
-    combine = np.subtract if h.sum() < 0 else np.add
-    root = np.sqrt(np.abs(h))
+def dense_gram(X: Array, rows: Array, h: Array, shift: Array, scale: Array, rough: bool, head: Array) -> None:
+    """Add to `head`, for h of one sign. If `rough`, products are in float32, which is twice as fast."""
+    if not h.any():
+        return
+    length, unit = max(256, _CHUNK // len(head)), h.mean()
+    buffer = np.empty((min(length, len(rows)), len(head)), np.float32 if rough else np.float64)
+    root = np.sqrt(np.abs(h / unit))
     for start in range(0, len(rows), length):
         chosen = rows[start : start + length]
         chunk = buffer[: len(chosen)]
-        _gather(X, chosen, root[start : start + length], shift, chunk)
-        combine(head, chunk.T @ chunk, out=head)
+        _gather(X, chosen, root[start : start + length], shift, scale, chunk)
+        head += unit * (chunk.T @ chunk)

@@ -14,7 +14,9 @@ from distcat.kernels.cpu.primitives import (
     at,
     differentiate,
     entry,
+    fetch_row,
     kernel,
+    lean_kernel,
     outputs,
     predict,
     span,
@@ -23,7 +25,7 @@ from distcat.kernels.cpu.primitives import (
 Labelled = tuple[Array, Array, Array]  # targets, weights, offsets
 
 
-@kernel
+@lean_kernel
 def evaluate(
     X: Matrix,
     labelled: Labelled,
@@ -32,32 +34,41 @@ def evaluate(
     model: Array,
     start: int,
     stop: int,
+    z: Array,
     u: Array,
     h: Array,
     gradient: Array,
 ) -> tuple[float, float]:
-    """Loss, gradient and curvature in one pass. u and h are empty if they are not wanted."""
+    """Loss, gradient and curvature in one pass. u and h are empty if they are not wanted.
+
+    z is scratch space, of shape (run, outputs). A run of rows goes through each stage together, so
+    that the processor can overlap rows, and the next run arrives while the losses are computed.
+    """
     y, weight, offset = labelled
-    K = outputs(classes)
-    z = np.empty(K)
-    loss_sum = lost = curvature_sum = 0.0
-    for run in range(start, stop, 512):  # two levels of sums keep rounding far below any tolerance
-        lost = 0.0
-        for i in range(run, min(run + 512, stop)):
+    K, length = outputs(classes), len(z)
+    loss_sum = recent = curvature_sum = 0.0
+    for run in range(start, stop, length):
+        end = min(run + length, stop)
+        for i in range(run, end):
+            predict(X, i, model, at(offset, i, 0.0), classes, z[i - run])
+        for i in range(run, end):
+            fetch_row(X, min(i + length, stop - 1))
             s = at(weight, i, 1.0)
-            if s == 0:
-                continue
-            predict(X, i, model, at(offset, i, 0.0), classes, z)
-            value, curvature = differentiate(loss, z, y[i], classes)
-            add_row(X, i, s, z, classes, gradient)
-            lost += s * value
-            curvature_sum += s * curvature
-            if len(h):
-                h[i] = s * curvature
-                for k in range(K):
-                    u[uint64(i) * K + k] = z[k]
-        loss_sum += lost
-    return loss_sum, curvature_sum
+            if s != 0:
+                value, curvature = differentiate(loss, z[i - run], y[i], classes)
+                recent += s * value
+                curvature_sum += s * curvature
+                if len(h):
+                    h[i] = s * curvature
+                    for k in range(K):
+                        u[uint64(i) * K + k] = z[i - run, k]
+        for i in range(run, end):
+            s = at(weight, i, 1.0)
+            if s != 0:
+                add_row(X, i, s, z[i - run], classes, gradient)
+        if run // 2048 != end // 2048:  # two levels of sums keep rounding far below any tolerance
+            loss_sum, recent = loss_sum + recent, 0.0
+    return loss_sum + recent, curvature_sum
 
 
 @kernel
@@ -129,6 +140,7 @@ def moments(X: Matrix, weight: Array, shift: Array, start: int, stop: int, sums:
             continue
         total += s
         rows += 1
+        fetch_row(X, min(i + 1, stop - 1))
         first, last = span(X, i)
         for p in range(first, last):
             j, x = entry(X, i, p)
@@ -158,6 +170,7 @@ def row_norms(
 ) -> None:
     """|phi_i|^2, less the sum of `absent`: what each column adds to a row that lacks it."""
     for i in range(start, stop):
+        fetch_row(X, min(i + 1, stop - 1))
         first, last = span(X, i)
         total = 0.0
         for p in range(first, last):

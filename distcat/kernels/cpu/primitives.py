@@ -8,7 +8,10 @@ so that the compiler drops the loops over classes.
 from __future__ import annotations
 
 import math
-from functools import lru_cache
+import zlib
+from collections.abc import Callable
+from functools import lru_cache, partial
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -25,10 +28,23 @@ Matrix = Any
 
 # Sums may be reordered, so that they vectorise; infinities and NaN keep their meaning.
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
-kernel = numba.njit(nogil=True, cache=True, **_OPTIONS)
-inline = numba.njit(forceinline=True, **_OPTIONS)
+# Helpers allocate nothing, so they can borrow their arrays. Counting references would cost more than a short row.
+_INLINE: dict[str, Any] = {"forceinline": True, "_nrt": False}
+inline = numba.njit(**_INLINE, **_OPTIONS)
+_VERSION = f"{zlib.crc32(Path(__file__).read_bytes()):08x}"
 
+_FETCHED = 2048  # entries of a row; the processor finds the rest of a longer one by itself
 _TRIPLE = types.UniTuple(types.float64, 3)
+
+
+def kernel(function: Callable[..., Any], allocates: bool = True) -> Any:
+    """Compile on first use, release the GIL, and cache on disk."""
+    # Numba notices a change to the kernel's own file, but not to this one, which it inlines.
+    function.__qualname__ += f"_{_VERSION}"
+    return numba.njit(function, nogil=True, cache=True, _nrt=allocates, **_OPTIONS)
+
+
+lean_kernel = partial(kernel, allocates=False)  # takes views of arrays for free, but cannot make any
 
 
 @lru_cache(maxsize=64)
@@ -83,34 +99,68 @@ def entry(X: Matrix, i: int, p: int) -> tuple[int, float]:
     raise TypeError
 
 
+def dot(X: Matrix, i: int, v: Array) -> float:
+    """Row i times v. Compiled code only."""
+    raise TypeError
+
+
 def fetch_row(X: Matrix, i: int) -> None:
-    """Start loading row i. Compiled code only."""
+    """Start loading row i into the cache. Compiled code only."""
     raise TypeError
 
 
 # Unsigned indices spare each access the test for a negative index.
-@overload(span, jit_options={"forceinline": True})
+@overload(span, jit_options=_INLINE)
 def _span(X, i):  # type: ignore[no-untyped-def]
     if isinstance(X, types.Array):
         return lambda X, i: (uint64(0), uint64(X.shape[1]))
     return lambda X, i: (uint64(X[2][uint64(i)]), uint64(X[2][uint64(i + 1)]))
 
 
-@overload(entry, jit_options={"forceinline": True})
+@overload(entry, jit_options=_INLINE)
 def _entry(X, i, p):  # type: ignore[no-untyped-def]
     if isinstance(X, types.Array):
         return lambda X, i, p: (p, np.float64(X[uint64(i), p]))
     return lambda X, i, p: (uint64(X[1][p]), np.float64(X[0][p]))
 
 
-@overload(fetch_row, jit_options={"forceinline": True})
+@overload(dot, jit_options=_INLINE | {"fastmath": {"reassoc", "contract"}})
+def _dense_dot(X, i, v):  # type: ignore[no-untyped-def]
+    def dense(X, i, v):  # type: ignore[no-untyped-def]
+        total = 0.0
+        for j in range(uint64(X.shape[1])):
+            total += X[uint64(i), j] * v[j]
+        return total
+
+    return dense if isinstance(X, types.Array) else None
+
+
+# Two sums in a fixed order: if it may reorder them, the compiler uses gather instructions, which are slower.
+@overload(dot, jit_options=_INLINE | {"fastmath": {"contract"}})
+def _sparse_dot(X, i, v):  # type: ignore[no-untyped-def]
+    def sparse(X, i, v):  # type: ignore[no-untyped-def]
+        p, last = span(X, i)
+        even = odd = 0.0
+        while p + uint64(1) < last:
+            even += X[0][p] * v[X[1][p]]
+            odd += X[0][p + uint64(1)] * v[X[1][p + uint64(1)]]
+            p += uint64(2)
+        if p < last:
+            even += X[0][p] * v[X[1][p]]
+        return even + odd
+
+    return None if isinstance(X, types.Array) else sparse
+
+
+@overload(fetch_row, jit_options=_INLINE)
 def _fetch_row(X, i):  # type: ignore[no-untyped-def]
     def dense(X, i):  # type: ignore[no-untyped-def]
-        for p in range(0, min(X.shape[1], 64), 8):
+        for p in range(0, min(X.shape[1], _FETCHED), 8):
             prefetch(X, i * X.shape[1] + p)
 
     def sparse(X, i):  # type: ignore[no-untyped-def]
-        for p in range(X[2][i], min(X[2][i + 1], X[2][i] + 64), 8):
+        first = np.int64(X[2][uint64(i)])
+        for p in range(first, min(np.int64(X[2][uint64(i + 1)]), first + _FETCHED), 8):
             prefetch(X[0], p)
             prefetch(X[1], p)
 
@@ -131,14 +181,10 @@ def at(vector: Array, i: int, default: float) -> float:
 @inline
 def predict(X: Matrix, i: int, model: Array, offset: float, classes: int | None, z: Array) -> None:
     """Write row i's predictions to z."""
-    first, last = span(X, i)
     if classes is None:
-        total = 0.0
-        for p in range(first, last):
-            j, x = entry(X, i, p)
-            total += x * model[j]
-        z[0] = total + model[len(model) - 1] + offset
+        z[0] = dot(X, i, model) + model[len(model) - 1] + offset
     else:
+        first, last = span(X, i)
         K = uint64(classes)
         for k in range(K):
             z[k] = model[uint64(len(model)) - K + k] + offset

@@ -1,0 +1,114 @@
+"""Stochastic dual coordinate ascent (Shalev-Shwartz and Zhang 2013): MISO with the best step for each row."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from distcat.arrays import Array
+from distcat.errors import InputError
+from distcat.inner.subproblem import Subproblem, linear_elastic_net, require_serial_kernels
+from distcat.kernels.cpu.backend import CpuRows
+from distcat.kernels.cpu.dual import ascend
+from distcat.linear.part import LinearPart
+from distcat.linear.problem import LinearProblem
+from distcat.problem import Evaluation, Problem
+from distcat.prox import ElasticNet
+
+MIN=[True]
+
+def uniform_ridge(problem: LinearProblem, penalty: ElasticNet, kappa: float = 0.0) -> float | None:
+    """The L2 penalty plus kappa in the user's units, if that is all the penalty and is one number."""
+    scale = problem.frame.scale
+    ridges = (penalty.l2[: -problem.shape[1] : problem.shape[1]] + kappa)[scale > 0] / scale[scale > 0] ** 2
+    if not penalty.smooth or not len(ridges) or np.ptp(ridges) > 1e-12 * ridges[0]:
+        return None
+    return float(ridges[0])
+
+
+def mean_row_square(problem: LinearProblem) -> float:
+    """Of |x_i|^2, in the user's units."""
+    return float(problem.statistics.variance.sum() + problem.statistics.mean @ problem.statistics.mean)
+
+
+@dataclass(frozen=True)
+class SDCA:
+    """Keep a dual number alpha_i for each row, with w = -mean(alpha_i x_i) / l2, and optimise one at a time.
+
+    It suits data with more columns than rows, where rows are nearly orthogonal. It needs one L2
+    penalty for all columns. Shards add their steps as in CoCoA+ (Ma et al. 2015). The intercept has
+    no penalty, so a proximal term holds it, which is moved after every step.
+
+    Parameters
+    ----------
+    passes : int
+        Shuffled passes over the rows in each step.
+    """
+
+    passes: int = 3
+
+    centred = scaled = False  # kappa must be the same for all columns, in the user's units
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.passes, int) or self.passes < 1:
+            raise InputError(f"passes must be a whole number, at least 1, not {self.passes!r}.")
+
+    def kappa(self, problem: Problem, at: Evaluation) -> float:
+        linear, penalty = linear_elastic_net(problem, "SDCA")
+        require_serial_kernels(linear, "SDCA")
+        if not uniform_ridge(linear, penalty):
+            raise InputError("SDCA needs one L2 penalty above 0 for all features, and no L1. Use auto instead.")
+        rows = self.passes * problem.rows / problem.shards.count
+        return max(at.curvature, 1e-12) * (mean_row_square(linear) or 1.0) / rows
+
+    def step(self, subproblem: Subproblem, at: Evaluation) -> Evaluation:
+        problem, penalty = linear_elastic_net(subproblem.problem, "SDCA")
+        memory, kappa, shards = subproblem.memory, subproblem.kappa, problem.shards.count
+        ridge = uniform_ridge(problem, penalty, kappa)
+        assert ridge is not None
+        hold = ridge / (0.3 * mean_row_square(problem) or 1.0)
+
+        # The model is base - gains * dual, where dual = mean(alpha_i (x_i, 1)).
+        gains = np.full((problem.shape[0], 1), 1 / ridge)
+        gains[-1] = problem.frame.intercept / (hold + kappa)
+        base = kappa * problem.model(subproblem.centre) if kappa else np.zeros(problem.shape)
+        base[-1] += hold * memory.get("intercept", problem.model(at.x)[-1] if "intercept" not in memory else 0)
+        base *= gains
+        epochs = partial(self._epochs, base, gains, memory.get("dual"), shards, subproblem.seed())
+        [dual] = problem.gather(epochs)
+        model = base - gains * dual
+        memory["intercept"] = model[-1].copy()
+        if shards > 1:
+            memory["dual"] = dual
+        [new] = problem.evaluate(problem.point(model), keep=False)
+        # The dual always gains, but the primal need not.
+        return min(new, at, key=subproblem.value) if MIN[0] else new
+
+
+    def _epochs(
+        self, base: Array, gains: Array, dual: Array | None, shards: int, seed: list[int], part: LinearPart
+    ) -> tuple[Array]:
+        """This shard's term of the dual. Without the others' terms, it takes them to be like its own."""
+        rows = part.kernels
+        assert isinstance(rows, CpuRows)
+        if "sdca" not in part.memory:
+            shapes = [(len(piece.h), rows.outputs) for piece in rows.pieces()]
+            tables = [(np.full(shape[0], -1.0), np.zeros(shape), np.zeros(shape)) for shape in shapes]
+            part.memory["sdca"] = tables, np.zeros(part.shape)
+        tables, own = part.memory["sdca"]
+        start = base - gains * (shards * own if dual is None else dual)
+        model, rng = start.flatten(), np.random.default_rng([*seed, part.index])
+        gain, intercept_gain = gains[[0, -1], 0] * shards / part.weight
+        for _ in range(self.passes):
+            for piece in map(rows.piece, rng.permutation(len(tables))):
+                order = rng.permutation(len(piece.h))
+                table = tables[piece.number]
+                ascend(piece.X, piece.labelled, rows.loss, rows.classes, order, gain, intercept_gain, *table, model)
+                rows.swept += len(order)
+        start -= model.reshape(part.shape)
+        start *= np.divide(1, gains * shards, out=np.zeros_like(gains), where=gains > 0)
+        start += own
+        part.memory["sdca"] = tables, start
+        return (start,)

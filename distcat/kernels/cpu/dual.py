@@ -1,0 +1,117 @@
+"""The step loop of stochastic dual coordinate ascent."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from distcat.arrays import Array
+from distcat.kernels.cpu.passes import Labelled
+from distcat.kernels.cpu.primitives import (
+    Matrix,
+    add_row,
+    at,
+    differentiate,
+    entry,
+    fetch_row,
+    inline,
+    kernel,
+    outputs,
+    predict,
+    span,
+)
+
+
+@inline
+def _prox_of_loss(
+    loss: tuple[int, float], y: float, classes: int | None, q: float, c: Array, z: Array, u: Array, work: Array
+) -> None:
+    """Move z to about argmin q loss(z) + |z - c|^2 / 2 by damped Newton steps, and set u to loss'(z)."""
+    K = outputs(classes)
+    best, length, first = np.inf, 1.0, -1.0
+    for k in range(K):
+        work[0, k] = 0.0
+    for _ in range(40):
+        distance = 0.0
+        for k in range(K):
+            u[k] = z[k]
+            distance += (z[k] - c[k]) ** 2
+        value, curvature = differentiate(loss, u, y, classes)
+        value = q * value + distance / 2
+        if not value <= best + 1e-12 * abs(best):
+            length /= 2
+            for k in range(K):
+                z[k] += length * work[0, k]
+            continue
+        best, length, residual = value, 1.0, 0.0
+        for k in range(K):
+            work[0, k] = q * u[k] + z[k] - c[k]
+            residual += work[0, k] ** 2
+        if first < 0:
+            first = residual
+        if residual <= min(1e-2 * first, 1e-2) or residual < 1e-26:
+            return
+        if classes is None:
+            work[0, 0] /= 1 + q * curvature
+        else:  # the Hessian is I + q (diag(m) - m m'), which Sherman and Morrison's formula inverts
+            along, denominator = 0.0, 0.0
+            for k in range(K):
+                m = u[k] + (k == y)
+                inverse = 1 / (1 + q * m)
+                work[0, k] *= inverse
+                work[1, k] = m * inverse
+                along += m * work[0, k]
+                denominator += m * inverse
+            for k in range(K):
+                work[0, k] += q * work[1, k] * along / denominator
+        for k in range(K):
+            z[k] -= work[0, k]
+
+
+@kernel
+def ascend(
+    X: Matrix,
+    labelled: Labelled,
+    loss: tuple[int, float],
+    classes: int | None,
+    order: Array,
+    gain: float,
+    intercept_gain: float,
+    norms: Array,
+    alpha: Array,
+    anchor: Array,
+    model: Array,
+) -> None:
+    """Maximise the dual over each row of `order` in turn, in place.
+
+    Raising alpha_i by 1 lowers the coefficients by `gain` s_i x_i and the intercept by `intercept_gain` s_i.
+    `anchor[i]` is the prediction at which alpha_i is the loss's derivative. `norms[i]` is |x_i|^2, or
+    negative before the row's first visit.
+    """
+    y, weight, offset = labelled
+    K = outputs(classes)
+    c, u, z, work = np.empty(K), np.empty(K), np.empty(K), np.empty((2, K))
+    for n in range(len(order)):
+        i = order[n]
+        fetch_row(X, order[min(n + 2, len(order) - 1)])
+        s = at(weight, i, 1.0)
+        if s == 0:
+            continue
+        predict(X, i, model, at(offset, i, 0.0), classes, c)
+        if norms[i] < 0:
+            first, last = span(X, i)
+            total = 0.0
+            for p in range(first, last):
+                total += entry(X, i, p)[1] ** 2
+            norms[i] = total
+            for k in range(K):
+                anchor[i, k] = min(c[k], 30.0)
+        q = s * (gain * norms[i] + intercept_gain)
+        for k in range(K):
+            c[k] += q * alpha[i, k]
+            z[k] = anchor[i, k]
+        _prox_of_loss(loss, y[i], classes, q, c, z, u, work)
+        for k in range(K):
+            anchor[i, k] = z[k]
+            u[k], alpha[i, k] = u[k] - alpha[i, k], u[k]
+            model[len(model) - np.int64(K) + np.int64(k)] -= s * (intercept_gain - gain) * u[k]
+        add_row(X, i, -gain * s, u, classes, model)
