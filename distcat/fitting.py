@@ -15,7 +15,7 @@ from threadpoolctl import ThreadpoolController
 from distcat import auto, driver
 from distcat.arrays import Array
 from distcat.checkpoint import Checkpoints
-from distcat.criteria import GradientCriterion, choose_criterion
+from distcat.criteria import Criterion, GradientCriterion, choose_criterion
 from distcat.errors import ConvergenceWarning, InputError
 from distcat.finite_sum.model import SumModel
 from distcat.finite_sum.problem import SumProblem
@@ -98,7 +98,7 @@ class _Fitting(ExitStack):
         self._null = self._null or state.point
         if state.point.objective == np.inf:
             raise InputError(self._OVERFLOW)
-        criterion = choose_criterion(problem, self._null, budget.tol)
+        criterion = self._criterion(budget)
         with stop_on_signals() as interrupted:
             observers = [interrupted, *([store.observe] if store else []), budget.observe, *observers]
             best, status, history, state = driver.run(
@@ -129,6 +129,10 @@ class _Fitting(ExitStack):
             "settings": self.objective.describe() | self._settings(solver, budget) | history[-1].figures,
             "timing": timing | {"driver": max(0.0, spent["seconds"] - sum(timing.values()))},
         }
+
+    def _criterion(self, budget: Budget) -> Criterion:
+        assert self._null is not None
+        return choose_criterion(self.problem, self._null, budget.tol)
 
     def _settings(self, solver: Solver, budget: Budget) -> dict[str, Any]:
         return {
