@@ -73,7 +73,8 @@ class _Chunk:
 
 def _floats(words: pa.Array) -> Array | None:
     try:
-        return words.cast(pa.float64()).to_numpy()
+        # Not `to_numpy`, which imports pandas, and so takes longer than a small fit.
+        return np.from_dlpack(words.cast(pa.float64()))
     except (pa.ArrowInvalid, UnicodeError):
         return None
 

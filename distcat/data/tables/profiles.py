@@ -16,7 +16,7 @@ from distcat.data.tables import cells
 from distcat.data.tables.batch import Batch, Cell
 from distcat.data.tables.limits import MAX_FIGURES
 
-_NONE = pa.array([], pa.string())
+_NONE = pa.nulls(0, pa.string())  # `pa.array` would import pandas
 
 
 @dataclass(frozen=True, eq=False)
