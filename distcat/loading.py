@@ -53,6 +53,7 @@ def _linear(fields: dict[str, Any], own: Loss | None) -> Model:
         raise ValueError("its classes do not suit its loss")
     if not all(array.dtype.kind == "f" and np.isfinite(array).all() for array in (coef, intercept)):
         raise ValueError("its coefficients are not finite numbers")
+    objective, gap = (None if fields[name] is None else float(fields[name]) for name in ("objective", "gap"))
     return Model(
         coef=coef.astype(np.float64, copy=False),
         intercept=intercept.astype(np.float64) if loss.multiclass else float(intercept),
@@ -60,8 +61,8 @@ def _linear(fields: dict[str, Any], own: Loss | None) -> Model:
         classes=classes,
         feature_names=names,
         encoding=encoding,
-        objective=fields["objective"],
-        gap=fields["gap"],
+        objective=objective,
+        gap=gap,
         status=fields["status"],
         settings=dict(fields["settings"]),
     )

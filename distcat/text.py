@@ -8,3 +8,8 @@ def printable(text: str) -> str:
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def significant(number: float, digits: int) -> str:
+    """With its last zeros, so that a column of numbers lines up."""
+    return f"{number:#.{digits}g}".removesuffix(".")

@@ -44,6 +44,7 @@ def distcat() -> None:
 @click.argument("data", nargs=-1, required=True)
 @click.option("-o", "--output", metavar="MODEL", help="Save the model to this path or URI.")
 @click.option("--coefficients", metavar="FILE", help="Write the coefficients by name, as CSV or Parquet.")
+@click.option("--report", metavar="FILE.html", help="Write one page with plots of the fit.")
 @click.option("--validation", metavar="DATA", multiple=True, help="Held-out data to score. Repeatable.")
 @options.relabel
 @options.json

@@ -27,6 +27,7 @@ from distcat.losses import Loss, as_loss
 from distcat.model import Model
 from distcat.prediction.inputs import prepare
 from distcat.registry import as_solver
+from distcat.report import write_report
 from distcat.result import Result
 from distcat.runtime.cluster import Cluster
 from distcat.runtime.shards import Shards
@@ -41,6 +42,7 @@ class FitCommand:
     data: Sequence[str]
     output: str | None
     coefficients: str | None
+    report: str | None
     validation: Sequence[str]
     relabel: Sequence[tuple[str, str]]
     as_json: bool
@@ -71,6 +73,12 @@ class FitCommand:
                 self._save(model, screen)
                 screen.doing("Scoring")
                 scores = {name: self._score(model, name, rows, screen) for name, rows in sets.items()}
+            if self.report is not None:
+                title = ", ".join(map(storage.display, self.data[:3])) + ", ..." * (len(self.data) > 3)
+                write_report(
+                    path or model, self.report, scores=scores, title=title, notes=shards.schema.notes
+                )
+                screen.say(f"Wrote the report to {storage.display(self.report)}.")
         self._show(model, path, scores)
         return DONE if (model if path is None else path).converged else STOPPED_EARLY
 
@@ -99,7 +107,7 @@ class FitCommand:
         return workers.source(self.validation, for_shards if is_shards else options)
 
     def _check_outputs(self) -> None:
-        places = [place for place in (self.output, self.coefficients) if place is not None]
+        places = [place for place in (self.output, self.coefficients, self.report) if place is not None]
         if len(set(map(storage.absolute, places))) < len(places):
             raise InputError("Two outputs name the same file. Give each its own.")
         start = [self.solving["warm_start"]] if "warm_start" in self.solving else []

@@ -5,6 +5,7 @@ from __future__ import annotations
 from distcat.cli.screen import Screen
 from distcat.history import Record
 from distcat.selection.result import Step
+from distcat.text import significant
 
 
 def _is_round(number: int) -> bool:
@@ -35,10 +36,8 @@ class Iterations:
                 f"{'iteration':>9} {'objective':>17} {'gap':>9} {'rounds':>7} {'seconds':>8}", "bold"
             )
         if self._shown != record.iteration:
-            figures = (
-                f"{record.objective:#17.10g} {_gap(record.gap):>9} {record.rounds:7} {record.seconds:8.2f}"
-            )
-            self._screen.say(f"{record.iteration:9} {figures}")
+            figures = f"{significant(record.objective, 10):>17} {_gap(record.gap):>9}"
+            self._screen.say(f"{record.iteration:9} {figures} {record.rounds:7} {record.seconds:8.2f}")
         self._shown = record.iteration
 
 

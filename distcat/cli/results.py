@@ -13,6 +13,7 @@ import numpy as np
 from distcat.result import Result
 from distcat.scoring import TITLES, Scores
 from distcat.selection.result import Path
+from distcat.text import significant
 
 
 def print_json(fields: dict[str, Any]) -> None:
@@ -69,10 +70,10 @@ def path_table(path: Path) -> str:
     lines = [f"{'penalty':>10} {'non-zero':>9} {'objective':>14} {'gap':>8}{title}"]
     for index, step in enumerate(path.steps):
         gap = "-" if step.gap is None else f"{step.gap:.1e}"
-        line = f"{step.penalty:10.3e} {step.nonzero:9,} {step.objective:#14.8g} {gap:>8}"
+        line = f"{step.penalty:10.3e} {step.nonzero:9,} {significant(step.objective, 8):>14} {gap:>8}"
         if curve is not None:
-            line += f"  {curve.mean[index]:#.6g}"
-            line += "" if np.isnan(curve.error[index]) else f" +- {curve.error[index]:#.2g}"
+            line += f"  {significant(curve.mean[index], 6)}"
+            line += "" if np.isnan(curve.error[index]) else f" +- {significant(curve.error[index], 2)}"
         line += "" if step.status == "converged" else f"  ({step.status})"
         lines.append(line + "  <- chosen" * (index == path.chosen))
     return "\n".join(lines)

@@ -62,5 +62,5 @@ def _label(text: str, schema: Schema) -> Any:
             return float(text)
         except ValueError:
             return text
-    spelled = {str(label).lower(): label for label in schema.labels.tolist() if not isinstance(label, str)}
-    return spelled.get(text.lower(), text)
+    spelled = {str(label): label for label in schema.labels.tolist()}
+    return spelled.get(text, spelled.get(text.capitalize(), text))  # true is True
