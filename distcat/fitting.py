@@ -167,7 +167,8 @@ class Fitting(_Fitting):
         def set_up() -> LinearProblem:
             return objective.problem(shards, objective.survey(shards), int(seed), centre, scale)
 
-        centre = centre if getattr(solver, "centred", True) else False
+        centred = getattr(solver, "centred", True)
+        centre = centre if centred and not (centred == "dense" and shards.schema.sparse) else False
         scale = scale if getattr(solver, "scaled", True) else False
         self.objective = objective
         super().__init__(shards, solver, seed, set_up)

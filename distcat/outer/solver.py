@@ -23,7 +23,8 @@ class State(Protocol):
 class Solver(Protocol):
     """An endless iterator over states. Stopping, history and checkpoints are the driver's.
 
-    A solver may also set `centred = False` or `scaled = False`, to be given unchanged columns.
+    A solver may also set `centred = False` or `scaled = False`, to be given unchanged columns,
+    or `centred = "dense"` if it cannot centre sparse rows.
     """
 
     def start(self, problem: Problem, x: Any) -> Any:
