@@ -9,6 +9,12 @@ from distcat.kernels.backend import Backend
 
 
 def open_backend(device: str, blocks: Sequence[Block], width: int, threads: int) -> Backend:
+    if device == "cuda":
+        from distcat.kernels.cuda.checked import CheckedBackend
+        from distcat.kernels.cuda.gpu import open_gpu
+
+        return CheckedBackend(open_gpu(), blocks, width)
+
     from distcat.kernels.cpu.backend import CpuBackend
 
     return CpuBackend(blocks, width, threads)

@@ -1,0 +1,80 @@
+"""One run of SVRG or SAGA steps over a shard's pieces. The iterate stays on the device throughout."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from distcat.arrays import Array
+from distcat.kernels.backend import CURVATURE_STEP, Epoch
+from distcat.kernels.cuda.chunks import Arguments
+from distcat.kernels.cuda.piece import Piece
+from distcat.kernels.cuda.program import WARP
+from distcat.kernels.cuda.sampling import Sizes, Summary, draw, rounded
+from distcat.kernels.cuda.width import Width
+
+
+class Steps:
+    """An epoch in progress. `shared` has the kernel arguments that last for the whole fit."""
+
+    def __init__(
+        self, pieces: Sequence[Piece], summaries: Sequence[Summary], shared: Arguments, epoch: Epoch
+    ) -> None:
+        self._pieces, self._epoch, self._gpu = pieces, epoch, pieces[0].gpu
+        self._rng = np.random.default_rng(epoch.seed)
+        self.swept = 0
+        weight = sum(summary.s for summary in summaries)
+        mean_h = max(sum(summary.h for summary in summaries) / weight, 1e-12)
+        self._sizes = sizes = Sizes(mean_h, 1e-12) if epoch.by_curvature else None
+        totals = np.array([sizes.total(s) for s in summaries] if sizes else [piece.rows for piece in pieces])
+        self._expected = epoch.passes * sum(piece.rows for piece in pieces) * totals / totals.sum()
+        factor = float(totals.sum()) / weight
+        vectors = {
+            "t": epoch.start,
+            "pull": epoch.gradient,
+            "anchor": epoch.centre,
+            "l1": epoch.l1,
+            "l2": epoch.l2,
+        }
+        self.arguments = shared | {name: self._gpu.upload(vector) for name, vector in vectors.items()}
+        self.arguments |= {
+            "eta": CURVATURE_STEP / factor if epoch.step is None else epoch.step,
+            "kappa": epoch.kappa,
+            "factor": factor,
+            "memory": 1 / weight if epoch.remember else 0.0,
+            "zeroed": self._gpu.empty(epoch.start.shape, np.int32),
+        }
+
+    def run(self, width: Width) -> Array:
+        """The last iterate. Pieces come in random order, and each draws from its own rows."""
+        for number in self._rng.permutation(len(self._pieces)):
+            piece, count = self._pieces[number], rounded(self._expected[number], self._rng)
+            if count == 0:
+                continue
+            with piece.state(*["u"] * self._epoch.remember) as state:
+                arguments = piece.chunk.matrix() | state | self.arguments | self.draw(piece, state, count)
+                if self.swept == 0:
+                    self.swept += width.measure(piece, arguments, self._rng)
+                self.take(piece, arguments, width.choose(piece, arguments["eta"], count))
+                del arguments  # a streamed chunk goes before the next comes
+        return self.iterate()
+
+    def draw(self, piece: Piece, state: Arguments, count: int) -> Arguments:
+        return draw(piece, state, self._sizes, count, self._rng)
+
+    def take(self, piece: Piece, arguments: Arguments, warps: int) -> None:
+        """Step through the drawn rows, `warps` at a time."""
+        steps, (columns, K) = arguments["count"], self._epoch.start.shape
+        arguments = arguments | {"steps": steps, "carry": self._gpu.zeros((3 * K + 1,)), "visits": None}
+        if piece.chunk.kind.sparse:
+            arguments["visits"] = self._gpu.zeros((columns,), np.uint64)
+            piece.launch("count_visits", steps * WARP, arguments)
+        piece.launch("begin_steps", columns * K, arguments)
+        # A warp to a block, so that even a narrow epoch spreads over the multiprocessors.
+        piece.launch("run_steps", warps * WARP, arguments, block=WARP)
+        piece.launch("end_steps", columns * K, arguments)
+        self.swept += steps
+
+    def iterate(self) -> Array:
+        return self._gpu.download(self.arguments["t"])

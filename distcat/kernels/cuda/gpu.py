@@ -1,0 +1,134 @@
+"""The device: memory, copies and compilation. This is the only module that imports CuPy.
+
+It uses none of CuPy's arithmetic, so that every number comes from a kernel that is checked.
+Everything runs on the default stream, in order: an array may be dropped as soon as the kernel
+that reads it has been launched.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from distcat.arrays import Array
+from distcat.errors import ClusterError
+
+DeviceArray = Any
+
+OPTIONS = ("--std=c++17",)
+OLDEST = (6, 0)  # the first compute capability with atomic sums of doubles
+
+_INSTALL = "Install distcat[cuda12] or distcat[cuda13], to match the CUDA version that nvidia-smi shows"
+
+
+class CompileError(Exception):
+    """The compiler's first complaint about a source."""
+
+
+class Gpu:
+    """The first visible device. Ray makes that the worker's own."""
+
+    def __init__(self, cupy: Any) -> None:
+        self.cupy = cupy
+        self.version = str(cupy.__version__)
+        runtime = cupy.cuda.runtime
+        try:
+            devices = [runtime.getDeviceProperties(n) for n in range(runtime.getDeviceCount())]
+        except RuntimeError as error:
+            raise ClusterError(
+                f"CuPy finds no usable GPU ({_one_line(error)}). Check the NVIDIA driver with nvidia-smi, "
+                "or use device='cpu'."
+            ) from error
+        if not devices:
+            raise ClusterError("CuPy finds no GPU. Check CUDA_VISIBLE_DEVICES, or use device='cpu'.")
+        self.visible = [
+            f"{d['name'].decode()} (sm_{d['major']}{d['minor']}, {d['totalGlobalMem'] / 1e9:.3g} GB)"
+            for d in devices
+        ]
+        self.name, own = self.visible[0], devices[0]
+        if (own["major"], own["minor"]) < OLDEST:
+            raise ClusterError(f"{self.name} is older than sm_60. Use a newer GPU, or device='cpu'.")
+        self.driver = "{}.{}".format(*divmod(runtime.driverGetVersion() // 10, 100))
+        self.threads = int(own["multiProcessorCount"] * own["maxThreadsPerMultiProcessor"])  # at once
+
+    def memory(self) -> tuple[int, int]:
+        """Bytes free and in all, within the limit of CuPy's pool if it has one."""
+        pool = self.cupy.get_default_memory_pool()
+        free, total = self.cupy.cuda.runtime.memGetInfo()
+        free += pool.free_bytes()
+        if limit := pool.get_limit():
+            return min(free, limit - pool.used_bytes()), min(total, limit)
+        return free, total
+
+    def empty(self, shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> DeviceArray:
+        with self._allocating(math.prod(shape) * np.dtype(dtype).itemsize):
+            return self.cupy.empty(shape, dtype)
+
+    def zeros(self, shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> DeviceArray:
+        with self._allocating(math.prod(shape) * np.dtype(dtype).itemsize):
+            return self.cupy.zeros(shape, dtype)
+
+    def upload(self, array: Array | None, dtype: DTypeLike = np.float64) -> DeviceArray:
+        """A copy on the device. None stays None, which a kernel sees as a null pointer."""
+        if array is None:
+            return None
+        array = np.ascontiguousarray(array, dtype)
+        with self._allocating(array.nbytes):
+            # Blocking, or a stream of chunks would run ahead of the device and pile up in pinned memory.
+            return self.cupy.asarray(array, blocking=True)
+
+    def download(self, array: DeviceArray) -> Array:
+        """A copy on the host, once all kernels launched so far have finished."""
+        return self.cupy.asnumpy(array)
+
+    def csr(self, arrays: tuple[DeviceArray, ...], shape: tuple[int, int]) -> Any:
+        """A sparse matrix for a user's own function, from its values, indices and row pointers."""
+        from cupyx.scipy.sparse import csr_array
+
+        return csr_array(arrays, shape=shape)
+
+    def holds(self, array: object) -> bool:
+        return isinstance(array, self.cupy.ndarray)
+
+    def compile(self, source: str, names: list[str]) -> dict[str, Any]:
+        """Kernels by name, called as `kernel(grid, block, arguments)`. CuPy caches them on disk."""
+        try:
+            module = self.cupy.RawModule(code=source, options=OPTIONS)
+            return {name: module.get_function(name) for name in names}
+        except self.cupy.cuda.compiler.CompileException as error:
+            lines = str(error).splitlines() or [""]
+            raise CompileError(next((line for line in lines if "error" in line), lines[0]).strip()) from error
+        except (RuntimeError, OSError, ImportError) as error:
+            raise ClusterError(f"CuPy cannot load kernels ({_one_line(error)}). {_INSTALL}.") from error
+
+    @contextmanager
+    def _allocating(self, size: int) -> Iterator[None]:
+        try:
+            yield
+        except MemoryError as error:
+            raise ClusterError(
+                f"{self.name} is out of memory: {size:,} bytes are needed and {self.memory()[0]:,} are free. "
+                "Give each worker a whole GPU, free other data, or use device='cpu'."
+            ) from error
+
+
+@cache
+def open_gpu() -> Gpu:
+    """This process's GPU, or a `ClusterError` that says what is missing."""
+    try:
+        import cupy
+    except ImportError as error:
+        raise ClusterError(
+            f"device='cuda' needs CuPy, which cannot be imported ({_one_line(error)}). {_INSTALL}."
+        ) from error
+    return Gpu(cupy)
+
+
+def _one_line(error: Exception) -> str:
+    return " ".join(str(error).replace("=", " ").split())[:200]

@@ -1,0 +1,64 @@
+"""Weighted sums of outer products of rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from distcat.kernels.backend import Frame, Gram, GramPlan
+from distcat.kernels.cuda.chunks import Arguments
+from distcat.kernels.cuda.piece import Piece
+from distcat.kernels.cuda.program import BLOCK, TILE, WARP
+from distcat.kernels.cuda.sampling import Sizes, draw, rounded
+
+
+def gram(
+    pieces: Sequence[Piece], frame: Frame, outputs: int, plan: GramPlan, sizes: Sequence[float] | None
+) -> tuple[Gram, int]:
+    """The sums, and the rows visited. For a sample, `sizes` has each piece's sum of s_i h_i |phi_i|^2."""
+    gpu, (low, high) = pieces[0].gpu, plan.tail
+    size = len(frame.scale) + 1 - (high - low)
+    classes = np.column_stack(np.triu_indices(outputs)) if plan.by_class else None
+    pairs = 1 if classes is None else len(classes)
+    sums = {
+        "head": gpu.zeros((pairs, size, size)),
+        "cross": gpu.zeros((high - low, size)),
+        "tail": gpu.zeros((high - low,)),
+    }
+    shared = sums | {"shift": gpu.upload(plan.shift), "low": low, "high": high}
+    shared |= {"classes": gpu.upload(classes, np.int32), "pairs": pairs}
+
+    rng, swept = np.random.default_rng(plan.seed), 0
+    # Each unit of size is drawn 1 / spacing times on average, so a draw stands for spacing / size rows.
+    spacing = 1.0 if sizes is None else sum(sizes) / (plan.share * sum(piece.rows for piece in pieces))
+    if not 0 < spacing < np.inf:  # no curvature, or a point that overflowed
+        pieces = ()
+    for number, piece in enumerate(pieces):
+        count = piece.rows if sizes is None else rounded(sizes[number] / spacing, rng)
+        if count == 0:
+            continue
+        with piece.state() as state:
+            terms: Arguments = {"samples": None, "inverse": None, "count": count}
+            if sizes is not None:
+                terms = draw(piece, state, Sizes(), count, rng)
+            _add(piece, piece.chunk.matrix() | state | shared | terms | {"factor": spacing}, size)
+        swept += count * pairs
+
+    head, cross, tail = map(gpu.download, sums.values())
+    head += np.tril(head, -1).transpose(0, 2, 1)
+    outer, inner = np.r_[frame.scale[:low], frame.scale[high:], frame.intercept], frame.scale[low:high]
+    head *= outer
+    head *= outer[:, None]
+    return Gram(head, cross * outer * inner[:, None], tail * inner**2), swept
+
+
+def _add(piece: Piece, arguments: Arguments, size: int) -> None:
+    count, pairs = arguments["count"], arguments["pairs"]
+    if piece.chunk.kind.sparse:
+        piece.launch("gram", count * pairs * WARP, arguments)
+        return
+    # A small matrix has too few tiles to fill the device, so the rows are sliced as well.
+    tiles = (-(-size // TILE)) ** 2 * pairs
+    slices = min(-(-count // TILE), -(-4 * piece.gpu.threads // (BLOCK * tiles)))
+    piece.launch("gram", tiles * slices * BLOCK, arguments | {"slices": slices})

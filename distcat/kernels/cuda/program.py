@@ -1,0 +1,154 @@
+"""The kernels for one kind of matrix: their source, and a launcher that checks its arguments."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from functools import lru_cache
+from importlib.resources import files
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distcat.data.block import Block, Csr
+from distcat.errors import ClusterError, InputError
+from distcat.kernels.cuda.gpu import CompileError, DeviceArray, Gpu
+from distcat.losses import LOSSES, Loss
+
+WARP = 32
+BLOCK = 128  # threads
+TILE = WARP  # the side of a tile of a dense Gram matrix
+
+_FILES = ("primitives", "passes", "sampling", "gram", "epoch")
+_TYPES = {"double": "float64", "int": "int32", "Index": "int64", "Bits": "uint64"}
+
+
+class Kind(NamedTuple):
+    """What the kernels are specialised on."""
+
+    dtype: str
+    sparse: bool
+
+    @staticmethod
+    def of(block: Block) -> Kind:
+        return Kind(block.values.dtype.name, isinstance(block.features, Csr))
+
+    def __str__(self) -> str:
+        return f"{'sparse' if self.sparse else 'dense'} {self.dtype}"
+
+
+KINDS = tuple(Kind(dtype, sparse) for sparse in (False, True) for dtype in ("float32", "float64"))
+
+
+class Formulas(NamedTuple):
+    """The snippets to compile in, and which of them is a fit's loss.
+
+    The built-in losses share one program: a switch that a whole warp takes alike costs next to nothing.
+    """
+
+    snippets: tuple[str, ...]
+    chosen: int
+
+    @staticmethod
+    def of(loss: Loss | None) -> Formulas:
+        built_in = _built_in()
+        if loss is None or loss.multiclass:
+            return Formulas(built_in, 0)
+        if loss.cuda is None:
+            raise InputError(
+                f"The loss {loss.name!r} has no CUDA formula. Give it `cuda=...`, or use device='cpu'."
+            )
+        return (
+            Formulas(built_in, built_in.index(loss.cuda))
+            if loss.cuda in built_in
+            else Formulas((loss.cuda,), 0)
+        )
+
+
+def _built_in() -> tuple[str, ...]:
+    return tuple(loss.cuda for loss in LOSSES.values() if loss.cuda is not None)
+
+
+def source(kind: Kind, snippets: tuple[str, ...]) -> str:
+    cases = "".join(f"    if (loss == {n}) {{\n{snippet}\n    }}\n" for n, snippet in enumerate(snippets))
+    sizes = {"SPARSE": int(kind.sparse), "WARP": WARP, "BLOCK": BLOCK, "TILE": TILE}
+    preamble = (
+        f"typedef {'float' if kind.dtype == 'float32' else 'double'} Value;\n"
+        + "".join(f"#define {name} {size}\n" for name, size in sizes.items())
+        + "__device__ inline void formula(int loss, double z, double y, double a,\n"
+        + f"        double& value, double& derivative, double& curvature) {{\n{cases}}}\n"
+    )
+    text = "".join((files("distcat.kernels.cuda") / f"{name}.cu").read_text() for name in _FILES)
+    # Resolved here, so that `signatures` sees only the kernels that are compiled.
+    return preamble + re.sub(
+        r"#if SPARSE\n(.*?)#else\n(.*?)#endif\n", r"\1" if kind.sparse else r"\2", text, flags=re.S
+    )
+
+
+class Parameter(NamedTuple):
+    name: str
+    dtype: np.dtype[Any]
+    pointer: bool
+
+
+def signatures(kind: Kind, text: str) -> dict[str, list[Parameter]]:
+    """Each kernel's parameters, read from the source so that the two cannot disagree."""
+    macros, types = dict(re.findall(r"^#define (\w+) (.*)$", text, re.M)), _TYPES | {"Value": kind.dtype}
+
+    def parameters(listed: str) -> list[Parameter]:
+        expanded = ",".join(macros.get(entry.strip(), entry) for entry in listed.split(","))
+        found = re.findall(r"(\w+)(\*?) (\w+)\s*(?:,|$)", expanded)
+        return [Parameter(name, np.dtype(types[type_]), bool(star)) for type_, star, name in found]
+
+    return {
+        name: parameters(listed) for name, listed in re.findall(r"^KERNEL (\w+)\((.*?)\)", text, re.M | re.S)
+    }
+
+
+class Program:
+    """Compiled kernels. CuPy checks no argument's type, layout or presence, so `launch` does."""
+
+    def __init__(self, gpu: Gpu, kind: Kind, snippets: tuple[str, ...]) -> None:
+        text = source(kind, snippets)
+        self.gpu, self._signatures = gpu, signatures(kind, text)
+        try:
+            self._kernels = gpu.compile(text, list(self._signatures))
+        except CompileError as error:
+            if snippets != _built_in():
+                raise InputError(
+                    f"The loss's `cuda` statements do not compile ({error}). Correct them."
+                ) from error
+            raise ClusterError(
+                f"The kernels do not compile for {gpu.name} ({error}). Install the distcat extra, cuda12 or "
+                "cuda13, that supports this GPU."
+            ) from error
+
+    def launch(self, name: str, threads: int, arguments: Mapping[str, Any], block: int = BLOCK) -> None:
+        """Start enough blocks for `threads`, or as many as the device holds: kernels loop over the rest.
+
+        The kernel takes the `arguments` that it names, and ignores the others.
+        """
+        values = tuple(self._checked(name, p, arguments[p.name]) for p in self._signatures[name])
+        blocks = min(-(-threads // block), self.gpu.threads // block)
+        self._kernels[name]((max(blocks, 1),), (block,), values)
+
+    def _checked(self, kernel: str, parameter: Parameter, value: Any) -> Any:
+        if not parameter.pointer:
+            return parameter.dtype.type(value)
+        if value is None:
+            return np.uint64(0)
+        if not (self.gpu.holds(value) and value.dtype == parameter.dtype and value.flags.c_contiguous):
+            raise TypeError(
+                f"{kernel} needs {parameter.name} as a contiguous {parameter.dtype} device array."
+            )
+        return value
+
+
+@lru_cache(maxsize=32)
+def program(gpu: Gpu, kind: Kind, snippets: tuple[str, ...]) -> Program:
+    return Program(gpu, kind, snippets)
+
+
+def totals(gpu: Gpu, count: int) -> DeviceArray:
+    """Room for `count` numbers from each block of a launch."""
+    return gpu.zeros((gpu.threads // BLOCK, count))

@@ -1,0 +1,88 @@
+// Drawing rows in proportion to their sizes: running sums, then a search for each of evenly spaced marks.
+
+// Totals: the sums of s, s h, s |phi|^2 and s h |phi|^2, then the largest of the last two.
+KERNEL summarise(STATE, const double* norm, Index rows, double* totals) {
+    double found[6] = {0, 0, 0, 0, 0, 0};
+    for (Index i = thread_number(); i < rows; i += thread_count()) {
+        const double s = at(weight, i, 1.0);
+        found[0] += s;
+        found[1] += h[i];
+        found[2] += s * norm[i];
+        found[3] += h[i] * norm[i];
+        found[4] = fmax(found[4], s * norm[i]);
+        found[5] = fmax(found[5], h[i] * norm[i]);
+    }
+    for (int n = 0; n < 6; n++) add_total(totals, 6, n, combine(found[n], 1, WARP, n >= 4), n >= 4);
+}
+
+KERNEL row_sizes(STATE, const double* norm, Index rows, double added_h, double added_norm, double* sizes) {
+    for (Index i = thread_number(); i < rows; i += thread_count())
+        sizes[i] = (h[i] + added_h * at(weight, i, 1.0)) * (norm[i] + added_norm);
+}
+
+// A warp sums each segment of `length` terms from zero. A second launch over `ends` joins the segments.
+KERNEL running_sums(const double* terms, Index count, Index length, double* running, double* ends) {
+    for (Index segment = warp_number(); segment * length < count; segment += warp_count()) {
+        const Index first = segment * length, last = first + length < count ? first + length : count;
+        double carried = 0;
+        for (Index base = first; base < last; base += WARP) {
+            const Index i = base + lane();
+            double sum = i < last ? terms[i] : 0;
+            for (int reach = 1; reach < WARP; reach *= 2) {
+                const double before = __shfl_up_sync(ALL_LANES, sum, reach);
+                if (lane() >= reach) sum += before;
+            }
+            if (i < last) running[i] = carried + sum;
+            carried += __shfl_sync(ALL_LANES, sum, WARP - 1);
+        }
+        if (ends && lane() == 0) ends[segment] = carried;
+    }
+}
+
+// The output function of SplitMix64 (Steele, Lea and Flood 2014).
+__device__ inline Bits scramble(Bits seed, Bits n) {
+    Bits x = seed + (n + 1) * 0x9E3779B97F4A7C15ull;
+    x = (x ^ (x >> 30)) * 0xBF58476D1CE4E5B9ull;
+    x = (x ^ (x >> 27)) * 0x94D049BB133111EBull;
+    return x ^ (x >> 31);
+}
+
+// A random permutation of [0, count) that needs no memory: a Feistel network, applied until in range.
+__device__ inline Bits shuffled(Bits n, Bits count, Bits seed) {
+    int half = 1;
+    while ((1ull << 2 * half) < count) half++;
+    const Bits mask = (1ull << half) - 1;
+    do {
+        for (int turn = 0; turn < 4; turn++)
+            n = (n & mask) << half | ((n >> half) ^ (scramble(seed + turn, n & mask) & mask));
+    } while (n >= count);
+    return n;
+}
+
+// The first place in [first, last) whose sum exceeds `mark`, or else the last place.
+__device__ inline Index search(const double* running, Index first, Index last, double mark) {
+    for (last--; first < last;) {
+        const Index middle = (first + last) / 2;
+        if (running[middle] > mark) last = middle;
+        else first = middle + 1;
+    }
+    return first;
+}
+
+// Systematic sampling, in random order. `inverse` is 1 over the drawn row's size.
+KERNEL draw_by_size(const double* sizes, const double* running, const double* joined, Index rows, Index length,
+                    Index count, double phase, Bits seed, int* samples, double* inverse) {
+    const Index segments = (rows + length - 1) / length;
+    for (Index n = thread_number(); n < count; n += thread_count()) {
+        const double mark = (shuffled(n, count, seed) + phase) / count * joined[segments - 1];
+        const Index segment = search(joined, 0, segments, mark), first = segment * length;
+        const Index last = first + length < rows ? first + length : rows;
+        const Index i = search(running, first, last, mark - (segment ? joined[segment - 1] : 0));
+        samples[n] = (int)i;
+        inverse[n] = sizes[i] > 0 ? 1 / sizes[i] : 0;  // rounding can land on a row of no size
+    }
+}
+
+KERNEL draw_uniformly(Index rows, Index count, Bits seed, int* samples) {
+    for (Index n = thread_number(); n < count; n += thread_count()) samples[n] = (int)(scramble(seed, n) % rows);
+}

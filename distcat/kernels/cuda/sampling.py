@@ -1,0 +1,70 @@
+"""Drawing a piece's rows, on the device."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from distcat.kernels.cuda.chunks import Arguments
+from distcat.kernels.cuda.piece import Piece
+from distcat.kernels.cuda.program import WARP, totals
+
+
+class Summary(NamedTuple):
+    """Over a piece's rows, at the snapshot."""
+
+    s: float  # the sum of s_i
+    h: float  # of s_i h_i
+    s_norm: float  # of s_i |phi_i|^2
+    h_norm: float  # of s_i h_i |phi_i|^2
+    largest_s_norm: float
+    largest_h_norm: float
+
+    @staticmethod
+    def of(piece: Piece) -> Summary:
+        found = totals(piece.gpu, 6)
+        with piece.state() as state:
+            piece.launch("summarise", piece.rows, state | {"totals": found})
+        lines = piece.gpu.download(found)
+        return Summary(*lines[:, :4].sum(axis=0).tolist(), *lines[:, 4:].max(axis=0).tolist())
+
+
+class Sizes(NamedTuple):
+    """Row i has the size s_i (h_i + added_h) (|phi_i|^2 + added_norm)."""
+
+    added_h: float = 0.0
+    added_norm: float = 0.0
+
+    def total(self, of: Summary) -> float:
+        return of.h_norm + self.added_h * of.s_norm + self.added_norm * (of.h + self.added_h * of.s)
+
+
+def rounded(expected: float, rng: np.random.Generator) -> int:
+    """Up or down at random, so that the mean is `expected`."""
+    return int(expected + rng.random())
+
+
+def draw(
+    piece: Piece, state: Arguments, sizes: Sizes | None, count: int, rng: np.random.Generator
+) -> Arguments:
+    """`samples`, and for each the `inverse` of its size. Without `sizes`, all rows have the size 1."""
+    gpu, rows = piece.gpu, piece.rows
+    drawn = {"samples": gpu.empty((count,), np.int32), "inverse": None, "count": count}
+    chance = {"rows": rows, "seed": rng.integers(2**63), "phase": rng.random()}
+    if sizes is None:
+        piece.launch("draw_uniformly", count, drawn | chance)
+        return drawn
+
+    length = WARP * math.ceil(math.sqrt(rows) / WARP)  # both levels of sums are then equally long
+    segments = -(-rows // length)
+    each, running, ends, joined = (gpu.empty((n,)) for n in (rows, rows, segments, segments))
+    piece.launch("row_sizes", rows, state | sizes._asdict() | {"sizes": each})
+    within = {"terms": each, "count": rows, "length": length, "running": running, "ends": ends}
+    piece.launch("running_sums", segments * WARP, within)
+    between = {"terms": ends, "count": segments, "length": segments, "running": joined, "ends": None}
+    piece.launch("running_sums", WARP, between)
+    drawn["inverse"] = gpu.empty((count,))
+    piece.launch("draw_by_size", count, within | drawn | chance | {"sizes": each, "joined": joined})
+    return drawn

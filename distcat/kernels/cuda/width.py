@@ -1,0 +1,68 @@
+"""How many warps step at once.
+
+W warps that read the same iterate move it as one step of W times the length would. That is stable
+while W * step * lambda stays below about 1, for the Hessian's largest eigenvalue lambda.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from distcat.arrays import Array
+from distcat.kernels.backend import Frame
+from distcat.kernels.cuda.chunks import Arguments
+from distcat.kernels.cuda.piece import Piece
+from distcat.kernels.cuda.program import WARP
+
+STABLE = 1.0  # the most that W * step * lambda may be
+_PROBED_ROWS = 16_384
+_LEAST_STEPS = 8  # of each warp; with fewer, an epoch would be little more than one gradient step
+
+
+class Width:
+    """One fit's width on one shard."""
+
+    def __init__(self, frame: Frame) -> None:
+        self._frame = frame
+        self._direction: Array | None = None  # the power method goes on from epoch to epoch
+        self._eigenvalue = 0.0
+        self._trust = 1.0  # the share of the stable width that is used
+        self.last = 1  # the widest launch of the last epoch
+
+    def measure(self, piece: Piece, arguments: Arguments, rng: np.random.Generator) -> int:
+        """Estimate lambda from the first of the drawn rows, and return how many rows that visited."""
+        (centre, scale, intercept), gpu = self._frame, piece.gpu
+        count, turns = min(arguments["count"], _PROBED_ROWS), 6 if self._direction is None else 1
+        v = rng.standard_normal(len(scale) + 1) if self._direction is None else self._direction
+        for _ in range(turns):
+            v = v / np.linalg.norm(v)
+            w = v[:-1] * scale
+            model, product = gpu.upload(np.append(w, intercept * v[-1] - centre @ w)), gpu.zeros(v.shape)
+            piece.launch(
+                "hessian_times",
+                count * WARP,
+                arguments | {"count": count, "model": model, "product": product},
+            )
+            sums = gpu.download(product) * (arguments["factor"] / count)
+            v = np.append((sums[:-1] - centre * sums[-1]) * scale, intercept * sums[-1])
+            self._eigenvalue = float(np.linalg.norm(v))
+            self._direction = v if 0 < self._eigenvalue < np.inf else None
+            if self._direction is None:
+                break
+        self.last = 1
+        return count * turns
+
+    def choose(self, piece: Piece, step: float, steps: int) -> int:
+        most = min(piece.gpu.threads / WARP, steps / _LEAST_STEPS)
+        if step * self._eigenvalue * most > STABLE:
+            most = STABLE / (step * self._eigenvalue)
+        width = max(1, int(self._trust * most))
+        self.last = max(self.last, width)
+        return width
+
+    def back_off(self) -> None:
+        self._trust /= 4
+
+    def recover(self) -> None:
+        """Slowly, since a rise may have been the step's fault, or chance."""
+        self._trust = min(1.0, 1.25 * self._trust)
