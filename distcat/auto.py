@@ -22,4 +22,7 @@ def choose(problem: Problem) -> Solver:
 
 def _for_any_problem(problem: Problem) -> Solver:
     """For a finite sum, a penalty other than L1 and L2, or a loss that is not convex."""
-    return Catalyst(SVRG()) if problem.convex and problem.penalty.convex else FourWheelCatalyst(SVRG())
+    if problem.convex and problem.penalty.convex:
+        return Catalyst(SVRG())
+    has_metric = isinstance(problem, LinearProblem) and isinstance(problem.penalty, ElasticNet)
+    return FourWheelCatalyst(Newton() if has_metric else SVRG())

@@ -15,8 +15,17 @@ from distcat.penalties import Penalty
 from distcat.prox import FlatPenalty
 
 
-def is_separable(penalty: Penalty) -> bool:
-    return bool(getattr(penalty, "separable", False))
+def scalable_groups(penalty: Penalty, width: int) -> Array:
+    """A number for each feature. Those that share one must be scaled alike."""
+    declared = getattr(penalty, "separable", False)
+    if np.ndim(declared) == 0:
+        return np.arange(width) * bool(declared)
+    if np.shape(declared) != (width,):
+        raise InputError(
+            f"The penalty's groups have shape {np.shape(declared)}, but there are {width} features. "
+            "Give one label for each."
+        )
+    return np.unique(declared, return_inverse=True)[1]
 
 
 def check_penalty(penalty: Any, l1: float, penalty_factor: Any) -> None:
@@ -26,9 +35,9 @@ def check_penalty(penalty: Any, l1: float, penalty_factor: Any) -> None:
             f"penalty must be an object with `value` and `prox`, not {penalty!r}. "
             "Use l1 and l2, or one such as distcat.penalties.NonNegative()."
         )
-    if l1 and not (is_separable(penalty) and getattr(penalty, "convex", False)):
+    if l1 and not (getattr(penalty, "separable", False) is True and getattr(penalty, "convex", False)):
         raise InputError(
-            f"l1 combines only with a convex, separable penalty, which {type(penalty).__name__} is not. "
+            "l1 combines only with a convex penalty that is separable entry by entry. "
             "Set l1=0, or write a penalty whose prox includes it."
         )
     if penalty_factor is not None:
@@ -45,7 +54,7 @@ class Composite:
     """penalty(w) + l1 |w|_1 + l2 |w|^2 / 2, where w is `unit` times the leading entries of x.
 
     `unit` holds powers of two, so that a point on a constraint stays on it in both coordinates.
-    It is one number unless the penalty is separable.
+    It is constant within each of the penalty's `scalable_groups`.
     """
 
     penalty: Penalty
@@ -121,7 +130,8 @@ class Composite:
         return np.maximum(above, 0) + np.minimum(below, 0)
 
     def _call_prox(self, w: Array, step: Any) -> Array:
-        if is_separable(self.penalty) and np.shape(step) != self.shape:
+        declared = getattr(self.penalty, "separable", False)
+        if np.ndim(declared) or declared:
             step = np.broadcast_to(step, self.shape)
         return np.asarray(self.penalty.prox(w, step), dtype=float)
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from distcat.arrays import Array
-from distcat.composite import Composite, check_penalty, feasible, is_separable
+from distcat.composite import Composite, check_penalty, feasible, scalable_groups
 from distcat.errors import InputError
 from distcat.finite_sum.definition import FiniteSum
 from distcat.finite_sum.layout import Layout
@@ -77,7 +77,7 @@ class Objective:
         if self.penalty is None:
             for_l1, for_l2 = self.factors(statistics)
             return elastic_net(frame, outputs, self.l1 * for_l1, self.l2 * for_l2)
-        unit: Array | float = frame.scale if is_separable(self.penalty) else float(frame.scale[0])
+        unit: Array | float = frame.scale if np.ptp(frame.scale) else float(frame.scale[0])
         shape = (outputs, width) if self.loss.multiclass else (width,)
         size = (width + 1) * outputs
         return Composite(self.penalty, self.l1, self.l2, size, shape, "F", 1.0 if self.standardize else unit)
@@ -86,11 +86,13 @@ class Objective:
         """The nearest scaling in which the penalty still has its prox; see `Composite`."""
         if self.standardize:
             return 1 / np.sqrt(np.where(statistics.variance > 0, statistics.variance, 1.0))
-        varying = wanted > 0
-        typical = np.mean(wanted[varying] ** -2.0) ** -0.5 if varying.any() else 1.0
+        group, varying = scalable_groups(penalty, len(wanted)), wanted > 0
+        squares = np.divide(1, wanted, out=np.zeros_like(wanted), where=varying) ** 2
+        total, count = np.bincount(group, squares), np.bincount(group, varying)
         # A constant column keeps its coefficient, since a constraint may not allow 0 there.
-        scale = np.where(varying & is_separable(penalty), wanted, typical)
-        return np.exp2(np.round(np.log2(scale)))
+        typical = np.median(squares[varying]) if varying.any() else 1.0
+        mean_square = np.divide(total, count, out=np.full(len(total), typical), where=count > 0)
+        return np.exp2(np.round(-np.log2(mean_square) / 2))[group]
 
     def factors(self, statistics: Statistics) -> tuple[Array, Array]:
         """What multiplies l1 and l2, for each column."""

@@ -24,9 +24,10 @@ class Penalty(Protocol):
 
     convex : bool, default False
         Only a convex penalty gets a duality gap, and the solvers for convex problems.
-    separable : bool, default False
+    separable : bool or array, default False
         g is a sum over the entries of w, and `prox` takes a `step` of w's shape. Columns are then
-        scaled one by one, which is faster, and a convex g can be combined with `l1`.
+        scaled one by one, which is faster, and a convex g can be combined with `l1`. An array labels
+        each feature's group: g is a sum over groups, and `step` is constant within each.
     conjugate(v) -> float
         sup_w <v, w> - g(w), which may be infinite. It gives a gap when `l2` is 0; with `l2` > 0
         the prox is enough.
@@ -168,6 +169,10 @@ class GroupLasso:
         if thresholds.shape != (count,) or not ((thresholds >= 0) & (thresholds < math.inf)).all():
             raise InputError(f"weights must be {count} finite numbers, at least 0: one for each group.")
 
+    @property
+    def separable(self) -> Array:
+        return self._group
+
     @cached_property
     def _group(self) -> Array:
         return np.unique(np.asarray(self.groups), return_inverse=True)[1]
@@ -189,9 +194,8 @@ class GroupLasso:
         return float(self._thresholds @ self._norms(w))
 
     def prox(self, w: Array, step: Any) -> Array:
-        norms = self._norms(w)
-        kept = np.maximum(norms - step * self._thresholds, 0) / np.where(norms > 0, norms, 1)
-        return w * kept[self._group]
+        norms, thresholds = self._norms(w)[self._group], self._thresholds[self._group]
+        return w * (np.maximum(norms - step * thresholds, 0) / np.where(norms > 0, norms, 1))
 
     def conjugate(self, v: Array) -> float:
         return 0.0 if (self._norms(v) <= self._thresholds).all() else math.inf

@@ -51,9 +51,10 @@ def test_mcp_prox_is_the_global_minimiser_on_both_sides_of_gamma(w, step):
     assert cost <= (values + (grid - w) ** 2 / (2 * step)).min() + 1e-12
 
 
-@pytest.mark.parametrize("name", [name for name in PENALTIES if getattr(PENALTIES[name], "separable", False)])
+@pytest.mark.parametrize("name", [name for name in PENALTIES if hasattr(PENALTIES[name], "separable")])
 @given(w=vectors, each=arrays(float, 6, elements=steps))
 def test_a_separable_prox_takes_a_step_for_each_entry(name, w, each):
+    each = each[GROUPS] if name == "group-lasso" else each
     expected = [INSTANCES[name].prox(w, step)[j] for j, step in enumerate(each)]
     np.testing.assert_allclose(INSTANCES[name].prox(w, each), expected)
 
@@ -171,6 +172,14 @@ def test_a_constant_column_obeys_the_constraint():
     X[:, 2], X[:, 3] = 0.0, 5.0
     result = distcat.fit(distcat.Dataset(X, y), "squared", l2=0.01, penalty=Box(0.3, 2.0))
     assert result.converged and result.coef[2] == result.coef[3] == 0.3
+
+
+@pytest.mark.parametrize("penalty", [GroupLasso(0.01, GROUPS), Box(-1, 1)], ids=["groups", "entries"])
+def test_a_separable_penalty_is_not_slowed_by_the_columns_units(penalty):
+    X, y = regression()
+    data = distcat.Dataset(X * np.repeat([1e-2, 1, 1e3], 2), y)
+    result = distcat.fit(data, "squared", l2=1e-3, penalty=penalty)
+    assert result.converged and len(result.history) < 50
 
 
 def test_an_infeasible_warm_start_is_projected():
