@@ -27,8 +27,9 @@ def is_stream(place: storage.Place) -> bool:
 def check_file(place: storage.Place, inputs: Iterable[File] = ()) -> None:
     """Refuse a folder, one of the `inputs`, and a place that cannot be written."""
     name = storage.display(place)
-    if not name or is_folder(place):
-        raise InputError(f"{name or 'An empty path'} is a folder. Name a file to write.")
+    _require_name(place)
+    if is_folder(place):
+        raise InputError(f"{name} is a folder. Name a file to write.")
     if is_stream(place):
         return
     if storage.exists(place):
@@ -39,6 +40,7 @@ def check_file(place: storage.Place, inputs: Iterable[File] = ()) -> None:
 
 
 def check_folder(folder: storage.Place, empty: bool = False) -> None:
+    _require_name(folder)
     if not storage.is_uri(folder) and os.path.isfile(storage.absolute(folder)):
         raise InputError(f"{storage.display(folder)} is a file. Name a folder.")
     _check_writable(storage.absolute(folder), folder)
@@ -52,6 +54,13 @@ def parent(place: str) -> str:
         return os.path.dirname(place)
     path, mark, options = place.partition("?")
     return path.rpartition("/")[0] + mark + options
+
+
+def _require_name(place: storage.Place) -> None:
+    if not os.fspath(place):  # as an unset shell variable gives
+        raise InputError("An output's path is empty. Name a place to write to.")
+    if os.fspath(place) == "-":
+        raise InputError("This cannot go to standard output. Name a place, not -.")
 
 
 def _identity(path: str) -> object:

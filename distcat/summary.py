@@ -83,7 +83,7 @@ def _largest(model: Model) -> Iterator[str]:
     coef = np.atleast_2d(model.coef)
     sizes = np.abs(coef).ravel()
     chosen = np.flatnonzero(sizes)
-    title = f"Coefficients ({len(chosen):,} of {len(sizes):,} are not zero)"
+    title = f"Coefficients ({len(chosen):,} of {len(sizes):,} non-zero)"
     if len(chosen) > LARGEST:
         title = f"Largest {title.lower()}"
         chosen = np.sort(chosen[np.argpartition(-sizes[chosen], LARGEST)[:LARGEST]])

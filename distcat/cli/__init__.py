@@ -42,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except ClusterError as error:
         return _fail(str(error), FAILED)
     except MemoryError:
-        return _fail("Out of memory. Add workers, or convert with `distcat shard` and pass --memory.", FAILED)
+        return _fail("Out of memory. Add workers, or pass --memory to keep the rows on disk.", FAILED)
     except (KeyboardInterrupt, click.Abort):
         return _fail("Interrupted.", FAILED)
 

@@ -8,6 +8,7 @@ import click
 
 from distcat.cli import options
 from distcat.cli.parsing import WHOLE, Sectioned
+from distcat.doctor import doctor
 
 
 class _Commands(click.Group):
@@ -108,3 +109,7 @@ def shard(**arguments: Any) -> int:
     from distcat.cli.sharding import convert
 
     return convert(**arguments)
+
+
+doctor.short_help = "Show versions and devices, and test the GPUs."
+distcat.add_command(doctor)

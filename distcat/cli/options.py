@@ -76,7 +76,7 @@ FILES = Section(
         _option(
             "--memory",
             "SIZE",
-            "Data that a worker may keep resident, as in 2GB. Needs the output of `distcat shard`.",
+            "Data that a worker may keep resident, as in 2GB. The rest stays on disk.",
             type=SIZE,
         ),
     ],

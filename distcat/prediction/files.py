@@ -45,7 +45,7 @@ class Columns:
             ids = {} if block.ids is None else dict(zip(block.ids.column_names, block.ids, strict=True))
             if both := sorted(own.keys() & ids.keys()):
                 raise InputError(f"The identifier {both[0]!r} has the name of an output column. Rename it.")
-            yield pa.table([block.position, *ids.values(), *own.values()], ["", *ids, *own])
+            yield pa.table([block.position, *ids.values(), *own.values()], ["(position)", *ids, *own])
 
     def _predicted(self, scores: Array) -> dict[str, Array]:
         columns = {"prediction": predictions(self.loss, self.classes, scores)}
@@ -67,7 +67,8 @@ class Columns:
 
 
 def gather_table(shards: Reducer, columns: Columns) -> pa.Table:
-    return _in_order(shards.reduce(columns))
+    tables = shards.reduce(columns)
+    return _in_order(tables, _common([table.schema for table in tables]))
 
 
 def check_place(place: storage.Place, inputs: Iterable[File]) -> None:
@@ -105,7 +106,8 @@ def _write_from_workers(shards: Reducer, columns: Columns, bucket_rows: int, fil
         with storage.atomic_write(marker):
             pass
         runs = shards.reduce(_SaveRuns(columns, bucket_rows, folder, prefix))
-        shards.reduce(_JoinRuns(runs, -(-shards.schema.rows // bucket_rows), files))
+        schema = _common([run.schema for run in runs])
+        shards.reduce(_JoinRuns(runs, schema, -(-shards.schema.rows // bucket_rows), files))
     finally:
         with suppress(InputError):
             _discard([storage.join(folder, name) for name in storage.list_names(folder) if prefix in name])
@@ -114,6 +116,7 @@ def _write_from_workers(shards: Reducer, columns: Columns, bucket_rows: int, fil
 class _Run(NamedTuple):
     place: str
     buckets: Array  # of its record batches, rising
+    schema: pa.Schema
 
 
 @dataclass(frozen=True)
@@ -138,7 +141,7 @@ class _SaveRuns:
         with storage.atomic_write(place) as file, pa.ipc.new_file(file, table.schema) as ipc:
             for rows in np.split(order, starts[1:]):
                 ipc.write_batch(pa.concat_batches(table.take(rows).to_batches()))
-        return _Run(place, buckets)
+        return _Run(place, buckets, table.schema)
 
     def merge(self, first: list[_Run], second: list[_Run]) -> list[_Run]:
         return [*first, *second]
@@ -149,6 +152,7 @@ class _JoinRuns:
     """Shard k writes file k, if there is one."""
 
     runs: Sequence[_Run]
+    schema: pa.Schema
     buckets: int
     files: Sequence[str]
 
@@ -159,20 +163,28 @@ class _JoinRuns:
 
     def _bucket(self, number: int) -> pa.Table:
         pieces = []
-        for place, buckets in self.runs:
+        for place, buckets, _ in self.runs:
             if number in buckets:
                 system, path = storage.resolve(place)
                 with storage.reporting("read", place), system.open_input_file(path) as file:
                     batch = pa.ipc.open_file(file).get_batch(int(np.searchsorted(buckets, number)))
                 pieces.append(pa.Table.from_batches([batch]))
-        return _in_order(pieces)
+        return _in_order(pieces, self.schema)
 
     def merge(self, first: None, second: None) -> None:
         return None
 
 
-def _in_order(tables: Sequence[pa.Table]) -> pa.Table:
-    joined = pa.concat_tables(tables, promote_options="permissive")
+def _common(schemas: Sequence[pa.Schema]) -> pa.Schema:
+    """Input files may store one identifier in different types."""
+    try:
+        return pa.unify_schemas(schemas, promote_options="permissive")
+    except pa.ArrowException as error:
+        raise InputError(f"The files' identifiers differ in type ({error}). Give them one type.") from None
+
+
+def _in_order(tables: Sequence[pa.Table], schema: pa.Schema) -> pa.Table:
+    joined = pa.concat_tables(table.cast(schema) for table in tables)
     return joined.remove_column(0).take(np.argsort(joined.column(0).to_numpy(), kind="stable"))
 
 

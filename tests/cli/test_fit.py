@@ -180,6 +180,8 @@ def test_validation_labels_are_checked_before_the_fit_and_can_be_mapped(flags, r
         (f"{FIT} --warm-start train.csv", "not a distcat model"),
         (f"{FIT} -o train.csv", "is an input"),
         (f"{FIT} --coefficients ./train.csv", "is an input"),
+        (f"{FIT} -o -", "standard output"),
+        (f"{FIT} --checkpoint ''", "empty"),
         (f"{FIT} -o .", "is a folder"),
         (f"{FIT} -o train.csv/model.npz", "Cannot write"),
         (f"{FIT} -o same --coefficients same", "same file"),

@@ -74,11 +74,7 @@ def test_shards_give_the_same_model_and_predictions(run, model):
     assert_allclose(written["probability_yes"], model.predict_proba(customers())[:, 1])
 
 
-def test_all_commands_run_on_ray_workers(run, ray_cluster):
-    on_ray = "--workers 2 --threads 1"
-    run(f"shard train.csv --ids id -o shards {on_ray}")
-    assert run(f"fit shards --l2 0.01 -o model.npz --json {on_ray}").json["settings"]["shards"] == 2
-    run(f"predict model.npz train.csv --ids id -o out.parquet {on_ray}")
-    assert (
-        list(pd.read_parquet("out.parquet")["prediction"]) == customer_model().predict(customers()).tolist()
-    )
+def test_workers_mean_ray(run, model, ray_cluster):
+    outcome = run("fit train.csv --ids id --l2 0.01 --workers 2 --threads 1 --json")
+    assert "Workers up: 2 of 2" in outcome.err
+    assert outcome.json["objective"] == pytest.approx(model.objective, rel=1e-6)

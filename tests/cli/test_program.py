@@ -41,6 +41,10 @@ def test_compiling_is_announced_once(capsys):
     assert capsys.readouterr().err.count("Compiling") == 1
 
 
+def test_doctor_is_a_command(run):
+    assert "Python" in run("doctor --device cpu").out
+
+
 def test_the_manual_has_every_flag():
     documented = set(re.findall(r"--[a-z0-9-]+", (ROOT / "docs/cli.md").read_text()))
     options = [

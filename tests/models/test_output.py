@@ -13,8 +13,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import distcat
 from distcat import Cluster, Dataset, InputError
+from distcat.data import storage
 from distcat.data.cache.write import write_shards
 from distcat.prediction import files
+from tests.data.test_s3 import uri  # noqa: F401
 from tests.models.examples import customer_model, customers, fitted, problem
 
 
@@ -44,6 +46,13 @@ def test_predictions_are_written_in_input_order(name, either_writer, tmp_path):
     assert not list(tmp_path.rglob(".*"))
 
 
+def test_identifiers_of_two_types_get_the_wider(either_writer, tmp_path):
+    for name, ids in ("a", np.arange(200, dtype=np.int16)), ("b", np.arange(200, 400)):
+        pq.write_table(customers().set_column(0, "id", pa.array(ids)), tmp_path / f"{name}.parquet")
+    customer_model().write_predictions(distcat.read(tmp_path, ids="id"), tmp_path / "out.pq")
+    assert_array_equal(pq.read_table(tmp_path / "out.pq")["id"].to_numpy(), np.arange(400), strict=True)
+
+
 def test_shuffled_shards_on_disk_keep_the_input_order(either_writer, tmp_path):
     X, model = fitted("multinomial")
     write_shards(Dataset(X), tmp_path / "shards")
@@ -61,6 +70,18 @@ def test_ray_workers_write_large_outputs_themselves(ray_cluster, tmp_path, monke
     written = shards.bytes
     assert_array_equal(pq.read_table(tmp_path / "out.parquet")["prediction"], model.predict(shards))
     assert written < len(X) < shards.bytes  # under a byte a row, where gathering takes 16
+
+
+def test_models_and_predictions_go_to_s3(uri, either_writer, request):  # noqa: F811
+    X, model = fitted("squared")
+    folder = request.node.callspec.id.replace(" ", "-")
+    model.save(uri(f"{folder}/model.npz"))
+    with Cluster(2, "local") as cluster:
+        shards = cluster.load(Dataset(X))
+        distcat.load(uri(f"{folder}/model.npz")).write_predictions(shards, uri(f"{folder}/out.csv"))
+    assert storage.list_names(uri(folder)) == ["model.npz", "out.csv"]
+    lines = storage.read_bytes(uri(f"{folder}/out.csv")).split()
+    assert_array_equal(np.array(lines[1:], float), model.predict(X))
 
 
 def test_inputs_and_full_folders_are_not_overwritten(tmp_path):
