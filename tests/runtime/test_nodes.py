@@ -12,7 +12,7 @@ from distcat.runtime import ray_placement
 from distcat.runtime.cluster import Cluster
 from distcat.runtime.traffic import WIDE
 from tests.runtime.programs import report_of, simulated_nodes
-from tests.runtime.toys import Gather, NoisySum, Numbers, positions
+from tests.runtime.toys import Gather, NoisySum, Numbers, certified_fit, classes, positions
 
 pytestmark = pytest.mark.ray
 
@@ -49,7 +49,11 @@ def lose_and_regain_a_node():
             node = add_node(num_gpus=1)
             report["grown"] = spread_out(shards)
 
-            nodes.remove_node(node, allow_graceful=False)
+            def remove(record):
+                if record.iteration == 2:
+                    nodes.remove_node(node, allow_graceful=False)
+
+            report["converged"] = certified_fit(cluster.load(classes(), 4), callback=remove).converged
             report["same_sum"] = [np.array_equal(shards.reduce(wide), expected)]
             report["shrunk"], report["rows"] = homes(shards), [positions(shards)]
 
@@ -78,6 +82,10 @@ def test_a_job_starts_with_its_minimum_and_spreads_as_nodes_arrive(report):
     assert report["short"] == [head] * 4
     a, b, c, d = report["grown"]
     assert a == b != c == d
+
+
+def test_a_fit_outlives_a_node(report):
+    assert report["converged"]
 
 
 def test_survivors_take_a_lost_nodes_shards_and_hand_them_back(report):

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+import distcat
 from distcat.data.block import Block
 from distcat.data.source import Plan, Schema
 
@@ -29,6 +30,36 @@ class Numbers:
             self.before(slot)
         position = np.arange(start, stop)
         return [Block(np.ones((len(position), 1)), position, position * 1.0)] if stop > start else []
+
+
+def _classes():
+    random = np.random.default_rng(0)
+    x = random.standard_normal((2000, 20)) * np.geomspace(1, 0.1, 20)
+    return x, np.sign(x.sum(axis=1) + random.standard_normal(2000))
+
+
+def classes():
+    return distcat.Dataset(*_classes())
+
+
+def certified_fit(shards, solver="catalyst-svrg", **options):
+    """Fit `classes()`, and check the answer against Newton's method on all rows at once."""
+    l2, (x, y) = 1e-3, _classes()
+    result = distcat.fit(shards, "logistic", l2=l2, solver=solver, tol=1e-9, **options)
+    a, penalty = y[:, None] * np.column_stack([x, np.ones(len(x))]), np.append(np.full(20, l2), 0)
+    best = np.zeros(21)
+    for _ in range(12):
+        p = 1 / (1 + np.exp(a @ best))
+        hessian = (a.T * p * (1 - p)) @ a / len(a) + np.diag(penalty)
+        best -= np.linalg.solve(hessian, penalty * best - p @ a / len(a))
+    value, minimum = (
+        np.logaddexp(0, -a @ w).mean() + penalty @ w**2 / 2
+        for w in (np.append(result.coef, result.intercept), best)
+    )
+    assert result.converged
+    assert abs(result.objective - value) < 1e-13  # rounding; a lost or doubled row would give 1e-4
+    assert value - minimum - 1e-13 <= result.gap <= 1e-9 * value
+    return result
 
 
 class Gather:
