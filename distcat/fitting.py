@@ -165,7 +165,11 @@ class Fitting(_Fitting):
         scale: Any = True,
     ) -> None:
         def set_up() -> LinearProblem:
-            return objective.problem(shards, objective.survey(shards), int(seed), centre, scale)
+            statistics = objective.survey(shards)
+            free_to_choose = solver is None and centre is True and scale is True and objective.is_plain_ridge
+            if free_to_choose and auto.suits_sdca(shards, statistics, objective.l2):
+                return objective.problem(shards, statistics, int(seed), centre=False, scale=False)
+            return objective.problem(shards, statistics, int(seed), centre, scale)
 
         centred = getattr(solver, "centred", True)
         centre = centre if centred and not (centred == "dense" and shards.schema.sparse) else False

@@ -18,7 +18,7 @@ from distcat.finite_sum.layout import Layout
 from distcat.finite_sum.problem import SumProblem
 from distcat.kernels.backend import Frame
 from distcat.kernels.view import Fold, View
-from distcat.linear.coordinates import choose_frame, per_column
+from distcat.linear.coordinates import choose_frame, is_underdetermined, per_column
 from distcat.linear.problem import LinearProblem, elastic_net
 from distcat.linear.survey import Statistics, survey
 from distcat.losses import Loss
@@ -53,6 +53,12 @@ class Objective:
     def __post_init__(self) -> None:
         _check_penalties(self)
 
+    @property
+    def is_plain_ridge(self) -> bool:
+        """Whether the loss is convex, and one L2 weight for all coefficients is the whole penalty."""
+        others = self.l1 or self.standardize or self.penalty is not None or self.penalty_factor is not None
+        return self.loss.convex and self.l2 > 0 and not others
+
     def survey(self, shards: Reducer) -> Statistics:
         return survey(shards, View(self.loss, held_out=self.held_out), self.class_weight)
 
@@ -60,7 +66,9 @@ class Objective:
         self, shards: Reducer, statistics: Statistics, seed: int, centre: Any = True, scale: Any = True
     ) -> LinearProblem:
         ridge = self.l2 * self.factors(statistics)[1]
-        frame = choose_frame(statistics, shards.schema.rows, ridge, bool(self.fit_intercept), centre, scale)
+        lightly = self.is_plain_ridge and is_underdetermined(statistics, shards.schema.rows)
+        rank = shards.schema.rows if lightly else None
+        frame = choose_frame(statistics, ridge, rank, bool(self.fit_intercept), centre, scale)
         if self.penalty is not None:
             frame = frame._replace(scale=self._supported_scale(self.penalty, statistics, frame.scale))
         if self.standardize:  # which leaves constant columns out

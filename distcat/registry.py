@@ -5,9 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 from distcat.errors import InputError
+from distcat.inner.coordinate import CoordinateDescent
 from distcat.inner.incremental import MISO, SAG, Finito
 from distcat.inner.newton import Newton
 from distcat.inner.proximal_gradient import ProximalGradient
+from distcat.inner.sdca import SDCA
 from distcat.inner.settings import has_methods
 from distcat.inner.subproblem import InnerMethod
 from distcat.inner.variance_reduced import SAGA, SVRG
@@ -53,6 +55,9 @@ SOLVERS: dict[str, Solver] = {
     "agm": AGM(),
     "ppm": PPM(),
     "gueler": Gueler(),
+    "sdca": alone(SDCA()),
+    "catalyst-sdca": Catalyst(SDCA(), warm_start="iterate"),
+    "coordinate-descent": alone(CoordinateDescent()),
     "newton": alone(Newton()),
     "lbfgs": alone(Newton(metric="identity")),
 }

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from distcat.arrays import Array
 from distcat.errors import InputError
@@ -14,23 +17,41 @@ from distcat.inner.subproblem import Subproblem, linear_elastic_net, require_ser
 from distcat.kernels.cpu import columns
 from distcat.kernels.cpu.backend import CpuRows
 from distcat.linear.part import LinearPart
+from distcat.linear.problem import LinearProblem
+from distcat.metrics import column_lasso, lasso
+from distcat.metrics.arrow import Arrow
+from distcat.metrics.layout import MAX_BYTES
 from distcat.problem import Evaluation, Problem
 
-T = dict(first=200, grow=1.0, acc=0.1, depth=5, most=200)
+ROOM = 1000  # columns that may join the working set at once, or as many as it has
+REACH = 3.0  # how far one coefficient may move a prediction, where the curvature changes exponentially
+
+
+class _Model(NamedTuple):
+    """The quadratic model, but for its matrix. Arrays have an entry for each chosen column."""
+
+    chosen: Array
+    origin: Array
+    slope: Array
+    l1: Array
+    ridge: Array
+    intercept_slope: float
+    intercept_ridge: float
 
 
 @dataclass(frozen=True)
 class CoordinateDescent:
-    """Each shard minimises its own quadratic model, corrected by the full gradient; the moves are averaged.
+    """Minimise a quadratic model over a working set of columns. It suits an L1 penalty on many columns.
 
-    It suits an L1 penalty on many columns, on one shard.
+    One shard does so in place, on a copy of its columns. Several send the working set's Hessian to
+    the driver, which limits the set to about 2,800 columns at a time.
 
     Parameters
     ----------
     working_set : bool
         Move only the non-zero coefficients and those that most want to leave zero.
     anderson : bool
-        Extrapolate from each few cycles (Bertrand and Massias 2021).
+        On one shard, extrapolate from each few cycles (Bertrand and Massias 2021).
     """
 
     working_set: bool = True
@@ -45,97 +66,104 @@ class CoordinateDescent:
 
     def step(self, subproblem: Subproblem, at: Evaluation) -> Evaluation:
         problem, penalty = linear_elastic_net(subproblem.problem, "Coordinate descent")
-        x, gradient = at.x, subproblem.gradient(at)
+        x, memory, alone = at.x, subproblem.memory, problem.shards.count == 1
+        slope = subproblem.gradient(at) + penalty.l2 * x
         chosen = np.flatnonzero(problem.movable[:-1])
         if self.working_set:
-            violation = np.abs(penalty.subgradient(x, gradient)[:-1]) / problem.frame.scale.clip(1e-300)
-            chosen = _working_set(x[:-1], violation, penalty.l1[:-1])
-        # A shard's own rows miss curvature that the others have.
-        alone = problem.shards.count == 1
-        ridge = (penalty.l2 + subproblem.kappa)[chosen] + at.curvature * (1e-10 if alone else 0.1)
-        terms = np.column_stack([x[chosen], (gradient + penalty.l2 * x)[chosen], penalty.l1[chosen], ridge])
-        [move] = problem.gather(partial(self._descend, x, chosen, terms, gradient[-1], subproblem.kappa))
+            chosen = _working_set(x[:-1], slope[:-1], penalty.l1[:-1], problem.movable[:-1])
+        if not alone and len(chosen) > (most := math.isqrt(MAX_BYTES // 8)):
+            urge = np.abs(penalty.subgradient(x, subproblem.gradient(at))[chosen])
+            chosen = np.sort(chosen[np.argsort(-urge, kind="stable")[:most]])
+        least = subproblem.kappa + 1e-10 * max(at.curvature, 1e-12)
+        ridge = penalty.l2[chosen] + least
+        model = _Model(chosen, x[chosen], slope[chosen], penalty.l1[chosen], ridge, slope[-1], least)
+        # Once the gains are small the model is close to the truth, and worth solving well.
+        accuracy = 0.02 if memory.get("gain", 1.0) < 1e-3 else 0.07
+
         direction = np.zeros_like(x)
+        if alone:
+            [move] = problem.gather(partial(self._descend_in_place, x, model, accuracy))
+        else:
+            move = _descend_on_driver(problem, x, model, accuracy)
         direction[np.append(chosen, -1)] = move
+        direction[-1] += (problem.frame.centre - problem.shift)[chosen] * problem.frame.scale[chosen] @ move[:-1]
         new, length = backtrack(subproblem, at, lambda t: x + t * direction, lambda x: problem.evaluate(x)[0])
-        subproblem.memory["figures"] = {"working_set": len(chosen), "step": length}
+        memory["gain"] = (at.objective - new.objective) / (abs(at.objective) + 1e-300)
+        memory["figures"] = {"working_set": len(chosen), "step": length}
         return new
 
-    def _descend(
-        self, x: Array, chosen: Array, terms: Array, intercept_slope: float, kappa: float, part: LinearPart
-    ) -> tuple[Array]:
-        """This shard's share of the move: of the chosen coefficients, then of the intercept."""
-        if part.share == 0:
-            return (np.zeros(len(chosen) + 1),)
-        part.snapshot(x)
-        rows = part.kernels
-        assert isinstance(rows, CpuRows)
-        held, table = part.memory.get("columns", (np.empty(0, int), None))
-        if table is None or not np.isin(chosen, held, kind="table").all():
-            part.memory.pop("columns", None)
-            held, table = part.memory["columns"] = chosen, columns.extract(rows.pieces, chosen, part.frame.scale, part.shift)
-            rows.swept += part.rows
-        slots = np.searchsorted(held, chosen)
-        h = np.concatenate([piece.h for piece in rows.pieces()]) / (part.weight * part.share)
-        linear, square = columns.weighted_moments(table, h)
-
-        # Columns are about part.shift, and the intercept is eliminated: it is always at its best.
-        shear = ((part.frame.centre - part.shift) * part.frame.scale)[chosen]
-        inverse_total = part.frame.intercept / (h.sum() + kappa + 1e-300)
-        full = np.zeros((len(held), 6))
-        full[slots, :4], full[:, 4] = terms, linear
-        full[slots, 1] += (shear - linear[slots] * inverse_total) * intercept_slope
-        full[:, 5] = np.maximum(square - linear**2 * inverse_total, 0) + full[:, 3]
-
-        state, visits = self._cycles(table, h, full, inverse_total, slots)
-        rows.swept += round(part.rows * visits / max(1, sum(block.values.size for block in part.blocks)))
-        move = state[slots]
-        intercept = shear @ move - (intercept_slope + state[-1]) * inverse_total
-        return (part.share * np.append(move, intercept),)
-
-    def _cycles(
-        self, table: columns.Columns, h: Array, terms: Array, inverse_total: float, slots: Array
-    ) -> tuple[Array, int]:
-        """Returns the state of `columns.sweep`, and the entries visited."""
-        origin, slope, l1, ridge = terms.T[:4]
-        size, lengths, inverse_h = len(terms), np.diff(table.starts), 1 / np.maximum(h, 1e-200)
-
-        def value(state: Array) -> float:
-            move, residual = state[:size], state[size:-1]
-            quadratic = (residual * inverse_h) @ residual - inverse_total * state[-1] ** 2
-            return (slope + ridge * move / 2) @ move + quadratic / 2 + l1 @ (abs(origin + move) - abs(origin))
-
-        state, total, visits = np.zeros(size + len(h) + 1), 0.0, 0
-        for _ in range(T["most"]):
-            gained = columns.sweep(table, h, terms, inverse_total, slots, state)
-            total, visits = total + gained, visits + lengths[slots].sum()
-            if gained <= T["acc"] ** 2 * total:
-                break
-            active = slots[(origin + state[:size])[slots] != 0]
-            states = np.empty((T["depth"] + 1, len(state)))
-            states[0] = state
-            for k in range(1, len(states)):
-                total += columns.sweep(table, h, terms, inverse_total, active, state)
-                states[k] = state
-            visits += T["depth"] * lengths[active].sum()
-            if self.anderson:
-                state = min(state, _extrapolate(states, size), key=value)
-        return state, visits
+    def _descend_in_place(self, x: Array, model: _Model, accuracy: float, part: LinearPart) -> tuple[Array]:
+        table, slots, h = _columns_at(x, model.chosen, part)
+        linear, square, largest = columns.describe(table, h, slots)
+        slope, inverse_total = _without_intercept(model, part, linear, h.sum())
+        loss = part.view.loss
+        quadratic = columns.Quadratic(
+            slots=slots,
+            origin=np.array(model.origin),
+            slope=slope,
+            l1=np.array(model.l1),
+            ridge=np.array(model.ridge),
+            linear=linear,
+            curvature=np.maximum(square - linear**2 * inverse_total, 0) + model.ridge,
+            reach=(REACH if loss.classifies or loss.smoothness is None else np.inf) / largest.clip(1e-3),
+            h=h,
+            inverse_total=inverse_total,
+        )
+        move, visits = column_lasso.minimise(table, quadratic, accuracy, self.anderson)
+        part.kernels.swept += round(part.rows * visits / max(1, sum(b.values.size for b in part.blocks)))
+        return (np.append(move, -(model.intercept_slope + linear @ move) * inverse_total),)
 
 
-def _working_set(x: Array, violation: Array, l1: Array) -> Array:
-    inside = (x != 0) | (l1 == 0)
-    outside = np.flatnonzero(~inside & (violation > 0))
-    room = max(T["first"], int(T["grow"] * np.count_nonzero(inside)))
-    if len(outside) > room:
-        outside = outside[np.argpartition(-violation[outside], room)[:room]]
-    inside[outside] = True
+def _descend_on_driver(problem: LinearProblem, x: Array, model: _Model, accuracy: float) -> Array:
+    gram, linear, total = problem.gather(partial(_gram, x, model.chosen))
+    slope, inverse_total = _without_intercept(model, problem, linear, total)
+    head = gram - np.outer(linear * inverse_total, linear)
+    head.flat[:: len(head) + 1] = np.maximum(head.diagonal(), 0) + model.ridge
+    matrix = Arrow(head, np.empty((0, len(head))), np.empty(0))
+    move = lasso.minimise(matrix, model.origin, slope, model.l1, accuracy) - model.origin
+    return np.append(move, -(model.intercept_slope + linear @ move) * inverse_total)
+
+
+def _without_intercept(
+    model: _Model, owner: LinearProblem | LinearPart, linear: Array, total: float
+) -> tuple[Array, float]:
+    """The slopes with the intercept at its best, for columns taken about the shift; and 1 over its curvature."""
+    frame, chosen = owner.frame, model.chosen
+    shear = (frame.centre[chosen] - owner.shift[chosen]) * frame.scale[chosen]
+    inverse_total = frame.intercept / (total + model.intercept_ridge)
+    return model.slope + (shear - linear * inverse_total) * model.intercept_slope, inverse_total
+
+
+def _working_set(x: Array, slope: Array, l1: Array, movable: Array) -> Array:
+    inside = ((x != 0) | (l1 == 0)) & movable
+    outside = np.flatnonzero(~inside & (np.abs(slope) > l1))
+    urge = np.abs(slope[outside]) / l1[outside]
+    inside[outside[np.argsort(-urge, kind="stable")[: max(ROOM, np.count_nonzero(inside))]]] = True
     return np.flatnonzero(inside)
 
 
-def _extrapolate(states: Array, size: int) -> Array:
-    """Anderson's affine combination of the states, judged by their first `size` entries."""
-    steps = np.diff(states[:, :size], axis=0)
-    products = steps @ steps.T
-    shares = np.linalg.solve(products + (1e-12 * products.trace() + 1e-300) * np.eye(len(steps)), np.ones(len(steps)))
-    return shares / shares.sum() @ states[1:]
+def _columns_at(x: Array, chosen: Array, part: LinearPart) -> tuple[columns.Columns, Array, Array]:
+    """A table that holds the chosen columns, their places in it, and the rows' curvatures at x."""
+    rows = part.kernels
+    assert isinstance(rows, CpuRows)
+    part.snapshot(x)
+    if "columns" not in part.memory or not np.isin(chosen, part.memory["columns"][0], kind="table").all():
+        # Finding a few sparse columns costs as much as copying them all, which then serves every step.
+        held = np.arange(len(part.shift)) if rows.sparse else chosen
+        part.memory.pop("columns", None)
+        part.memory["columns"] = held, columns.extract(rows.pieces, held, part.frame.scale, part.shift)
+        rows.swept += part.rows
+    held, table = part.memory["columns"]
+    return table, np.searchsorted(held, chosen), np.concatenate([p.h for p in rows.pieces()]) / part.weight
+
+
+def _gram(x: Array, chosen: Array, part: LinearPart) -> tuple[Array, Array, float]:
+    table, slots, h = _columns_at(x, chosen, part)
+    shape, end = (len(h), len(table.starts) - 1), table.starts[-1]
+    X = sp.csc_array((table.values[:end], table.rows[:end], table.starts), shape)[:, slots]
+    root = sp.diags_array(np.sqrt(h)) @ X
+    part.kernels.swept += part.rows
+    if root.nnz > root.shape[0] * root.shape[1] / 2:  # it is smaller, and far faster, dense
+        root = root.toarray()
+        return root.T @ root, h @ X, h.sum()
+    return (root.T @ root).toarray(), h @ X, h.sum()

@@ -117,8 +117,9 @@ class Newton:
     def _kind(self, problem: LinearProblem, penalty: ElasticNet, layout: Layout | None, steps: int) -> str:
         if self.metric != "auto":
             return self.metric
-        if layout and layout.cost(layout.share(0) if self.sample else 1.0) <= T["first"] + steps / T["rent"]:
+        if layout and layout.is_worthwhile(steps, self.sample):
             return "hessian"
+        # With more columns than rows, scaling each by its curvature would lead out of the rows' span.
         wide = penalty.smooth and is_underdetermined(problem.statistics, problem.rows)
         return "identity" if wide else "diagonal"
 

@@ -9,28 +9,27 @@ import numpy as np
 
 from distcat.arrays import Array
 from distcat.errors import InputError
+from distcat.inner.settings import check_range
 from distcat.inner.subproblem import Subproblem, linear_elastic_net, require_serial_kernels
 from distcat.kernels.cpu.backend import CpuRows
 from distcat.kernels.cpu.dual import ascend
 from distcat.linear.part import LinearPart
 from distcat.linear.problem import LinearProblem
+from distcat.linear.survey import Statistics
 from distcat.problem import Evaluation, Problem
 from distcat.prox import ElasticNet
 
-MIN=[True]
 
-def uniform_ridge(problem: LinearProblem, penalty: ElasticNet, kappa: float = 0.0) -> float | None:
-    """The L2 penalty plus kappa in the user's units, if that is all the penalty and is one number."""
-    scale = problem.frame.scale
-    ridges = (penalty.l2[: -problem.shape[1] : problem.shape[1]] + kappa)[scale > 0] / scale[scale > 0] ** 2
-    if not penalty.smooth or not len(ridges) or np.ptp(ridges) > 1e-12 * ridges[0]:
-        return None
-    return float(ridges[0])
+def has_one_ridge(problem: LinearProblem, penalty: ElasticNet) -> bool:
+    """Whether the columns are as the user gave them, with one L2 penalty above 0 and nothing else."""
+    ridges, frame = penalty.l2[: -problem.shape[1]], problem.frame
+    is_raw = not frame.centre.any() and (frame.scale == 1).all()
+    return bool(is_raw and penalty.smooth and ridges.min() == ridges.max() > 0)
 
 
-def mean_row_square(problem: LinearProblem) -> float:
+def mean_row_square(statistics: Statistics) -> float:
     """Of |x_i|^2, in the user's units."""
-    return float(problem.statistics.variance.sum() + problem.statistics.mean @ problem.statistics.mean)
+    return float(statistics.variance.sum() + statistics.mean @ statistics.mean)
 
 
 @dataclass(frozen=True)
@@ -47,34 +46,33 @@ class SDCA:
         Shuffled passes over the rows in each step.
     """
 
-    passes: int = 3
+    passes: int = 2
 
     centred = scaled = False  # kappa must be the same for all columns, in the user's units
 
     def __post_init__(self) -> None:
-        if not isinstance(self.passes, int) or self.passes < 1:
-            raise InputError(f"passes must be a whole number, at least 1, not {self.passes!r}.")
+        check_range("passes", self.passes, at_least=1, whole=True)
 
     def kappa(self, problem: Problem, at: Evaluation) -> float:
         linear, penalty = linear_elastic_net(problem, "SDCA")
         require_serial_kernels(linear, "SDCA")
-        if not uniform_ridge(linear, penalty):
+        if not has_one_ridge(linear, penalty):
             raise InputError("SDCA needs one L2 penalty above 0 for all features, and no L1. Use auto instead.")
-        rows = self.passes * problem.rows / problem.shards.count
-        return max(at.curvature, 1e-12) * (mean_row_square(linear) or 1.0) / rows
+        smoothness = linear.loss.smoothness or max(at.curvature, 1e-12)
+        steps = self.passes * problem.rows / problem.shards.count
+        return 0.3 * smoothness * (mean_row_square(linear.statistics) or 1.0) / steps
 
     def step(self, subproblem: Subproblem, at: Evaluation) -> Evaluation:
         problem, penalty = linear_elastic_net(subproblem.problem, "SDCA")
         memory, kappa, shards = subproblem.memory, subproblem.kappa, problem.shards.count
-        ridge = uniform_ridge(problem, penalty, kappa)
-        assert ridge is not None
-        hold = ridge / (0.3 * mean_row_square(problem) or 1.0)
+        ridge = float(penalty.l2[0]) + kappa
+        hold = ridge / (0.3 * mean_row_square(problem.statistics) or 1.0)
 
         # The model is base - gains * dual, where dual = mean(alpha_i (x_i, 1)).
         gains = np.full((problem.shape[0], 1), 1 / ridge)
         gains[-1] = problem.frame.intercept / (hold + kappa)
         base = kappa * problem.model(subproblem.centre) if kappa else np.zeros(problem.shape)
-        base[-1] += hold * memory.get("intercept", problem.model(at.x)[-1] if "intercept" not in memory else 0)
+        base[-1] += hold * memory.get("intercept", at.x[-problem.shape[1] :])
         base *= gains
         epochs = partial(self._epochs, base, gains, memory.get("dual"), shards, subproblem.seed())
         [dual] = problem.gather(epochs)
@@ -84,8 +82,7 @@ class SDCA:
             memory["dual"] = dual
         [new] = problem.evaluate(problem.point(model), keep=False)
         # The dual always gains, but the primal need not.
-        return min(new, at, key=subproblem.value) if MIN[0] else new
-
+        return min(new, at, key=subproblem.value)
 
     def _epochs(
         self, base: Array, gains: Array, dual: Array | None, shards: int, seed: list[int], part: LinearPart

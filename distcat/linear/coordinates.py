@@ -32,11 +32,12 @@ def per_column(name: str, values: Any, width: int, lowest: float = -np.inf) -> A
 
 
 def choose_frame(
-    statistics: Statistics, rows: int, ridge: Array, fit_intercept: bool, centre: Any, scale: Any
+    statistics: Statistics, ridge: Array, rank: int | None, fit_intercept: bool, centre: Any, scale: Any
 ) -> Frame:
     """`centre` and `scale` are True to follow the data, False for none, or a number for each column.
 
-    `ridge` is each column's L2 penalty.
+    `ridge` is each column's L2 penalty. `rank` is the number of rows, if that penalty alone decides the
+    coefficients in all other directions.
     """
     width = len(ridge)
     if not isinstance(centre, bool):
@@ -48,29 +49,24 @@ def choose_frame(
     if not isinstance(scale, bool):
         scale = 1 / per_column("scale", scale, width, lowest=1e-150)
     else:
-        scale = _inverse_spread(statistics, centre, rows, ridge) if scale else np.ones(width)
+        scale = _inverse_spread(statistics, centre, ridge, rank) if scale else np.ones(width)
     return Frame(centre, scale, float(fit_intercept))
 
 
-def _inverse_spread(statistics: Statistics, centre: Array, rows: int, ridge: Array) -> Array:
+def _inverse_spread(statistics: Statistics, centre: Array, ridge: Array, rank: int | None) -> Array:
     """About 1 over each column's root mean square; 0, which fixes its coefficient, if that is 0."""
-    l1_free = ridge.all()
     square = statistics.variance + (statistics.mean - centre) ** 2
-    # Rare columns brought to unit size would be mostly noise, the more so when columns outnumber rows.
-    # So a column is scaled as if it had at least a certain frequency.
-    frequency = statistics.frequency
-    least = 1e-3
-    magnitude = statistics.moments.mean**2 + statistics.moments.spread / np.maximum(
-        statistics.moments.mass, 1e-300
-    )
-    floor = least * (1 - frequency) * magnitude + ridge / (statistics.view.loss.smoothness or 1.0)
-    size = square + floor
-    if is_underdetermined(statistics, rows) and l1_free:
-        size = np.maximum(square, WIDE[0] * np.partition(square, -rows)[-rows])
+    if rank is not None:
+        # Unscaled, iterates stay in the rows' span and never meet the flat directions outside it.
+        # So only columns that are far larger than most are scaled.
+        size = np.maximum(square, 3000 * np.partition(square, -rank)[-rank])
+    else:
+        # Rare columns brought to unit size would be mostly noise: they count as one row in a thousand.
+        moments = statistics.moments
+        magnitude = moments.mean**2 + moments.spread / np.maximum(moments.mass, 1e-300)
+        size = square + 1e-3 * (1 - statistics.frequency) * magnitude
+        size += ridge / (statistics.view.loss.smoothness or 1.0)
     return np.divide(1, np.sqrt(size), out=np.zeros_like(square), where=square > 0)
-
-
-WIDE = [3000]
 
 
 def is_underdetermined(statistics: Statistics, rows: int) -> bool:

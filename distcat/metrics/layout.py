@@ -52,5 +52,9 @@ class Layout:
         share = max(affordable, self.least_share) * T["grow"] ** min(builds, 100)
         return share if share < 0.4 else 1.0
 
+    def is_worthwhile(self, steps: int = 0, sample: bool = True) -> bool:
+        """Whether it is cheap, or the `steps` taken without it have already cost a few times more."""
+        return self.cost(self.share(0) if sample else 1.0) <= 30 + steps / 3
+
     def cost(self, share: float) -> float:
         return share * self.sum_cost + self.factor_cost

@@ -139,6 +139,7 @@ class CpuRows:
             for block in backend.blocks
         ]
         self._starts = np.cumsum([0] + [len(h) for _, _, h in self._kept])
+        self.sparse = isinstance(self.piece(0).X, tuple)
         self._shape = (backend.width + 1, self.outputs)
 
     def piece(self, number: int) -> Piece:
@@ -184,8 +185,7 @@ class CpuRows:
     def _norms(self) -> list[Array]:
         """|phi_i|^2, block by block."""
         centre, scale = frozen(self.frame.centre), frozen(self.frame.scale)
-        sparse = isinstance(self.piece(0).X, tuple)
-        absent = (centre * scale) ** 2 * sparse
+        absent = (centre * scale) ** 2 * self.sparse
         norms = [np.empty(len(h)) for _, _, h in self._kept]
         self.sweep(0, lambda p, a, b, _: passes.row_norms(p.X, centre, scale, absent, a, b, norms[p.number]))
         return [np.maximum(norm + absent.sum(), 0) + self.frame.intercept for norm in norms]
@@ -228,7 +228,7 @@ class CpuRows:
 
         head, cross, tail = (_total({lane: out[part] for lane, out in outs.items()}) for part in range(3))
         scale = self.frame.scale
-        if not isinstance(self.piece(0).X, tuple):
+        if not self.sparse:
             head[:, -1] *= self.frame.intercept
             head[:, :, -1] *= self.frame.intercept
             return Gram(head, cross, tail)

@@ -10,7 +10,7 @@ from numba import uint64
 
 from distcat.arrays import Array
 from distcat.kernels.cpu.backend import Piece
-from distcat.kernels.cpu.primitives import Matrix, entry, kernel, span
+from distcat.kernels.cpu.primitives import Matrix, dot, entry, kernel, lean_kernel, span
 
 
 class Columns(NamedTuple):
@@ -37,7 +37,7 @@ def extract(pieces: Callable[[], Iterator[Piece]], chosen: Array, scale: Array, 
     return columns
 
 
-@kernel
+@lean_kernel
 def _count(X: Matrix, rows: int, slots: Array, counts: Array) -> None:
     spare = len(counts) - 1
     for i in range(rows):
@@ -47,7 +47,7 @@ def _count(X: Matrix, rows: int, slots: Array, counts: Array) -> None:
             counts[slot] += slot != spare
 
 
-@kernel
+@lean_kernel
 def _fill(X: Matrix, rows: int, first_row: int, slots: Array, frame: Array, cursor: Array, out: Columns) -> None:
     # Columns that were not chosen all overwrite one spare entry, which is faster than a branch.
     spare = len(cursor) - 1
@@ -62,42 +62,56 @@ def _fill(X: Matrix, rows: int, first_row: int, slots: Array, frame: Array, curs
 
 
 @kernel
-def weighted_moments(columns: Columns, h: Array) -> tuple[Array, Array]:
-    """Each column's sums of h x and h x^2."""
+def describe(columns: Columns, h: Array, slots: Array) -> Array:
+    """For the given columns: the sums of h x and h x^2, and the largest |x|."""
     values, rows, starts = columns
-    linear, square = np.empty(len(starts) - 1), np.empty(len(starts) - 1)
-    for j in range(len(linear)):
-        first = second = 0.0
+    out = np.empty((3, len(slots)))
+    for n, j in enumerate(slots):
+        linear = square = largest = 0.0
         for p in range(uint64(starts[j]), uint64(starts[j + 1])):
-            first += h[rows[p]] * values[p]
-            second += h[rows[p]] * values[p] * values[p]
-        linear[j], square[j] = first, second
-    return linear, square
+            linear += h[rows[p]] * values[p]
+            square += h[rows[p]] * values[p] * values[p]
+            largest = max(largest, abs(values[p]))
+        out[:, n] = linear, square, largest
+    return out
 
 
-@kernel
-def sweep(columns: Columns, h: Array, terms: Array, inverse_total: float, order: Array, state: Array) -> float:
-    """One cycle of coordinate descent on a quadratic plus L1. Returns about twice what it gained.
+class Quadratic(NamedTuple):
+    """A quadratic plus L1 in some of the held columns' moves, with the intercept always at its best."""
 
-    `terms` has a row for each column: its starting coefficient, slope there, L1 weight, ridge, sum of
-    h x, and curvature. `state` is linear in the move: the move itself, h times the move of each row's
-    prediction, and the sum of those, which the intercept cancels (if `inverse_total` is 1 / sum h).
+    slots: Array  # of those columns. The other arrays, but for h, have an entry for each
+    origin: Array  # the coefficient that a move starts from
+    slope: Array  # there
+    l1: Array
+    ridge: Array
+    linear: Array  # sum of h x
+    curvature: Array
+    reach: Array  # the longest move allowed
+    h: Array
+    inverse_total: float  # 1 / sum of h, or 0 without an intercept
+
+
+@lean_kernel
+def sweep(columns: Columns, model: Quadratic, order: Array, state: Array) -> float:
+    """One cycle of coordinate descent, in place. Returns about twice what it gained.
+
+    `state` is linear in the move: the move itself, h times the move of each row's prediction, and
+    the sum of those.
     """
     values, rows, starts = columns
-    move, residual = state[: len(terms)], state[len(terms) : -1]
+    move, residual, h = state[: len(model.slots)], state[len(model.slots) : -1], model.h
     gained = 0.0
-    for j in order:
-        origin, slope, l1, ridge, linear, curvature = terms[j]
-        first, last = uint64(starts[j]), uint64(starts[j + 1])
-        slope += ridge * move[j] - linear * inverse_total * state[-1]
-        for p in range(first, last):
-            slope += values[p] * residual[rows[p]]
-        target, threshold = origin + move[j] - slope / curvature, l1 / curvature
-        new = target - min(max(target, -threshold), threshold) - origin
-        change, move[j] = new - move[j], new
+    for n in order:
+        j, curvature = model.slots[n], model.curvature[n]
+        slope = model.slope[n] + model.ridge[n] * move[n] - model.linear[n] * model.inverse_total * state[-1]
+        slope += dot((values, rows, starts), j, residual)
+        target, threshold = model.origin[n] + move[n] - slope / curvature, model.l1[n] / curvature
+        new = target - min(max(target, -threshold), threshold)
+        new = min(max(new - model.origin[n], -model.reach[n]), model.reach[n])
+        change, move[n] = new - move[n], new
         if change != 0:
-            for p in range(first, last):
+            for p in range(uint64(starts[j]), uint64(starts[j + 1])):
                 residual[rows[p]] += change * values[p] * h[rows[p]]
-            state[-1] += change * linear
+            state[-1] += change * model.linear[n]
             gained += curvature * change * change
     return gained

@@ -1,0 +1,55 @@
+"""Minimise a quadratic plus an L1 penalty, where the quadratic is held as the data's columns."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from distcat.arrays import Array
+from distcat.kernels.cpu.columns import Columns, Quadratic, sweep
+
+MAX_CYCLES = 100
+DEPTH = 5  # short sweeps after each whole one, which Anderson's step then combines
+SHORT = 0.3  # the cost of a short sweep, as a share of a whole one
+
+
+def minimise(table: Columns, model: Quadratic, accuracy: float, anderson: bool) -> tuple[Array, int]:
+    """Sweep until one gains `accuracy` squared of all so far. Returns the move, and the entries visited."""
+    size, lengths = len(model.slots), np.diff(table.starts)[model.slots]
+    costs, inverse_h = lengths + 20, 1 / np.maximum(model.h, 1e-200)
+
+    def value(state: Array) -> float:
+        move, residual = state[:size], state[size:-1]
+        quadratic = (residual * inverse_h) @ residual - model.inverse_total * state[-1] ** 2
+        l1 = model.l1 @ (np.abs(model.origin + move) - np.abs(model.origin))
+        return (model.slope + model.ridge * move / 2) @ move + quadratic / 2 + l1
+
+    state, total, visits = np.zeros(size + len(model.h) + 1), 0.0, lengths.sum()
+    states = np.empty((DEPTH + 1, len(state)))
+    for _ in range(MAX_CYCLES):
+        before = state[:size].copy()
+        gained = sweep(table, model, np.arange(size), state)
+        total, visits = total + gained, visits + lengths.sum()
+        if gained <= accuracy**2 * total:
+            break
+        # Slow directions often lie among a few short columns, so those that gained most for their cost go on.
+        yields = model.curvature * (state[:size] - before) ** 2 / costs
+        ranked = np.argsort(-yields, kind="stable")[: np.count_nonzero(yields)]
+        active = np.sort(ranked[: 1 + np.searchsorted(np.cumsum(costs[ranked]), SHORT * costs.sum())])
+        states[0] = state
+        for k in range(DEPTH):
+            total += sweep(table, model, active, state)
+            states[k + 1] = state
+        visits += DEPTH * lengths[active].sum()
+        if anderson:
+            state = min(state, _extrapolate(states, active), key=value)
+    return state[:size], int(visits)
+
+
+def _extrapolate(states: Array, active: Array) -> Array:
+    """The affine combination of the states whose steps, in the `active` entries, most nearly cancel."""
+    steps = np.diff(states[:, active], axis=0)
+    products = steps @ steps.T
+    if not products.trace() > 1e-280:
+        return states[-1].copy()
+    shares = np.linalg.solve(products / products.trace() + 1e-12 * np.eye(len(steps)), np.ones(len(steps)))
+    return shares / shares.sum() @ states[1:]
