@@ -102,7 +102,7 @@ class Model:
 
         if probabilities:
             require_probabilities(self.loss)
-        files.check_place(place, getattr(data, "files", ()))
+        files.check_place(place, inputs.files_of(data))
         columns = files.Columns(self.matrix, self.loss, self.classes, probabilities, scores)
         with inputs.loaded_like(data, self.coef.shape[-1], self.encoding) as shards:
             files.write(shards, columns, place)

@@ -102,7 +102,7 @@ class FitCommand:
         if not self.validation:
             return None
         options = self.columns | self.files
-        for_shards = {"memory": options.pop("memory", None)}
+        for_shards = {"memory": options.get("memory")}
         is_shards = storage.exists(storage.join(self.validation[0], MANIFEST))
         return workers.source(self.validation, for_shards if is_shards else options)
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 from distcat.data.dataset import Dataset
+from distcat.data.files import File
 from distcat.data.source import Plan, Scatter, Schema, Source
 from distcat.errors import InputError
 from distcat.runtime.cluster import Cluster
@@ -36,6 +37,13 @@ def prepare(data: Any, width: int, encoding: dict[str, Any]) -> Source:
         raise InputError("These shards are loaded already. Prepare the data first, and then load it.")
     source = data if isinstance(data, Source) else Dataset(data)
     return Prepared(source.like(width, encoding), encoding)
+
+
+def files_of(data: Any) -> Sequence[File]:
+    """The files that a source reads, through any sources that wrap it."""
+    while isinstance(data, Source) and hasattr(data, "source"):
+        data = data.source
+    return getattr(data, "files", ()) if isinstance(data, Source) else ()
 
 
 @contextmanager

@@ -170,7 +170,7 @@ def test_validation_labels_are_checked_before_the_fit_and_can_be_mapped(flags, r
         (f"{FIT} --device tpu", "cuda"),
         (f"{FIT} --min-workers 2", "--workers"),
         (f"{FIT} --memory lots", "500MB"),
-        (f"{FIT} --memory 1GB", "shards"),
+        (f"{FIT} --memory 1kB", "a million"),
         (f"{FIT} --class-weight yes", "LABEL=W"),
         (f"{FIT} --target price", "'price'"),
         (f"{FIT} --path --l2 1", "--l1-ratio"),

@@ -94,7 +94,7 @@ def test_inputs_and_full_folders_are_not_overwritten(tmp_path):
         (tmp_path, "holds"),
     ):
         with pytest.raises(InputError, match=message):
-            model.write_predictions(distcat.read(data), place)
+            model.write_predictions(model.prepare(distcat.read(data)), place)
     assert pq.read_table(data) == customers()
 
 
