@@ -24,9 +24,11 @@ from distcat.composite import feasible
 from distcat.errors import InputError
 from distcat.finite_sum.definition import FiniteSum
 from distcat.function import Function
+from distcat.inner.coordinate import CoordinateDescent
 from distcat.inner.incremental import MISO, SAG, Finito
 from distcat.inner.newton import Newton
 from distcat.inner.proximal_gradient import ProximalGradient
+from distcat.inner.sdca import SDCA
 from distcat.inner.subproblem import InnerMethod, Subproblem
 from distcat.inner.variance_reduced import SAGA, SVRG
 from distcat.losses import Loss, as_loss
@@ -53,11 +55,13 @@ __all__ = [
     "RWAPG",
     "SAG",
     "SAGA",
+    "SDCA",
     "SNAPG",
     "SVRG",
     "Catalyst",
     "ChambolleDossal",
     "Constant",
+    "CoordinateDescent",
     "Evaluation",
     "Finito",
     "FourWheelCatalyst",

@@ -185,6 +185,7 @@ class MISO(_Incremental):
     convexity: float | None = None
 
     proximal: ClassVar[bool] = True
+    warm_start: ClassVar[str] = "iterate"  # it starts from its table, so evaluating the centre is wasted
 
     def __post_init__(self) -> None:
         check_range("convexity", self.convexity, above=0)
@@ -213,6 +214,8 @@ class Finito(_Incremental):
     for sparse rows. It needs strong convexity of 2 M / rows, with M the greatest smoothness of a row;
     a proximal term about each pass's start adds what is lacking.
     """
+
+    warm_start: ClassVar[str] = "iterate"
 
     def kappa(self, problem: Problem, at: Evaluation) -> float:
         if (size := 8 * _shard_rows(problem) * problem.size) > MAX_POINT_BYTES:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from distcat.inner.settings import check_range
-from distcat.inner.smoothness import convexity, doublings, is_majorised, smoothness
+from distcat.inner.smoothness import convexity, doublings, is_finite, is_majorised, smoothness
 from distcat.inner.subproblem import Subproblem
 from distcat.problem import Evaluation, Problem
 
@@ -32,6 +32,8 @@ class ProximalGradient:
         return self.kappa(problem, at) + convexity(problem, mu)[1] - 2 * mu
 
     def step(self, subproblem: Subproblem, at: Evaluation) -> Evaluation:
+        if not is_finite(at):  # the outer method has diverged, and will report it
+            return at
         problem = subproblem.problem
         for L in doublings(subproblem.memory.get("L") or self.kappa(problem, at)):
             # With the kappa term in the prox, this is the step 1 / (L + kappa) on the subproblem.

@@ -54,7 +54,7 @@ class Sample(NamedTuple):
     def _inflation(self, problem: Problem) -> float:
         return problem.rows / int(self.counts.sum())
 
-    def _batch(self, part: Part) -> Array:
+    def _batch(self, part: Part | LinearPart | SumPart) -> Array:
         rng = np.random.default_rng([*self.seed, part.index + 1])
         return rng.choice(part.rows, self.counts[part.index], replace=False)
 

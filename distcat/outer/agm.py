@@ -12,7 +12,7 @@ from distcat.arrays import Array
 from distcat.composite import Composite, feasible
 from distcat.errors import InputError
 from distcat.inner.settings import check_choice, check_convex, check_range
-from distcat.inner.smoothness import doublings, is_majorised, smoothness
+from distcat.inner.smoothness import doublings, is_finite, is_majorised, smoothness
 from distcat.penalties import Simplex
 from distcat.problem import Evaluation, Problem
 
@@ -78,7 +78,7 @@ class AGM:
             else:
                 z = feasible(problem.penalty, x + 2 / (k + 2) * (v - x))  # which it is, but for rounding
             x_next, y_next = problem.evaluate(z, z + 2 / (k + 3) * (v - z))
-            if is_majorised(x_next, y, L, geometry.squared_norm(z - y.x)):
+            if is_finite(y_next) and is_majorised(x_next, y, L, geometry.squared_norm(z - y.x)):
                 break
         return AGMState(x_next, y_next, v, k + 1, L)
 

@@ -66,7 +66,7 @@ class Catalyst:
     warm_start : {"centre", "extrapolated", "better", "iterate"}, optional
         y_k, or x_k + (1 - q)(y_k - y_{k-1}), or whichever of the latter and x_k the subproblem
         prefers, or x_k, which saves a pass for a method that starts from its own dual variables.
-        Default: "extrapolated" for C1, and else "centre".
+        Default: the inner method's `warm_start` if it has one, "extrapolated" for C1, and else "centre".
     gradient_start : bool
         Take a proximal gradient step from the warm start first. For a non-smooth F, the paper's
         bounds on the inner steps assume it.
@@ -145,7 +145,8 @@ class Catalyst:
             alpha = momentum.next(k, max(state.alpha, q), q)
             if coefficient := theta(max(state.alpha, q), alpha, q):
                 y_next = z + coefficient * (z - x.x)
-        place = self.warm_start or ("extrapolated" if self.rule == "C1" else "centre")
+        usual = "extrapolated" if self.rule == "C1" else "centre"
+        place = self.warm_start or getattr(self.inner, "warm_start", usual)
         start = z if place == "iterate" else y_next if place == "centre" else z + (1 - q) * (y_next - y)
         x_next, warm = _evaluate(problem, solution, start)
 

@@ -57,6 +57,10 @@ class PPM:
     def centred(self) -> bool | str:
         return getattr(self.inner, "centred", True)
 
+    @property
+    def scaled(self) -> bool:
+        return getattr(self.inner, "scaled", True)
+
     def start(self, problem: Problem, x: Array) -> CatalystState:
         check_convex(problem, type(self).__name__)
         return Catalyst(self._inner(problem)).start(problem, x)

@@ -13,7 +13,7 @@ SLACK = 1e-11  # of bounds, at unit scale
 
 
 class Quadratic:
-    """F = (x - c)' H (x - c) / 2 + l1 |x|_1, where H's eigenvalues run from `least` to `largest`, at most L = 1."""
+    """F = (x - c)' H (x - c) / 2 + l1 |x|_1, with eigenvalues from `least` to `largest` <= L."""
 
     L = 1.0
 

@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse
 
 import distcat
+from distcat.data.rows import cut
 from distcat.prox import soft
 from distcat.solvers import (
     MISO,
@@ -29,7 +30,7 @@ T = np.arange(1, N * PASSES + 1)
 
 
 class Ridge:
-    """h = mean of p_i, plus l1 |z|_1, with p_i = (X_i . z - b_i)^2 / 2 + l2 |z|^2 / 2 + kappa |z - y|^2 / 2."""
+    """h = mean of p_i + l1 |z|_1, where 2 p_i = (X_i . z - b_i)^2 + kappa |z|^2 + kappa |z - y|^2."""
 
     def __init__(self, cluster, s, l1=0.0, sparse=False):
         rng = np.random.default_rng(0)
@@ -193,7 +194,7 @@ def test_svrg(cluster, l1):
         (SAGA(), lambda s, M: np.minimum(1 / (4 * N), s / (3 * M)), 1.01),
         (SAG(), lambda s, M: np.minimum(1 / (8 * N), s / (16 * M)), 1.01),
         (MISO(), lambda s, M: np.minimum(1 / (2 * N), s / (4 * M)), 2.3),  # 2 (n + 1) / (n - 2)
-        (Finito(), lambda s, M: (N >= 2 * M / s) / (2 * N), 1.01),
+        (Finito(), lambda s, M: (s * N >= 2 * M) / (2 * N), 1.01),
     ],
     ids=["proximal-gradient", "svrg", "saga", "sag", "miso", "finito"],
 )
@@ -242,6 +243,25 @@ def test_weights_large_means_and_other_losses(cluster, name, loss):
     result, reference = (distcat.fit(shards, loss, l2=1e-2, solver=s) for s in (name, "newton"))
     assert result.converged
     assert result.objective == pytest.approx(reference.objective, rel=2e-6)
+
+
+class InBlocks(distcat.Dataset):
+    """Its shards hold several blocks, as those of large files do."""
+
+    def plan(self, shards, shuffle, scatter):
+        def split(load):
+            return [cut(b, start, min(start + 50, b.rows)) for b in load() for start in range(0, b.rows, 50)]
+
+        plan = super().plan(shards, shuffle, scatter)
+        return plan._replace(loaders=[partial(split, load) for load in plan.loaders])
+
+
+@pytest.mark.parametrize("name", ["catalyst-sag", "catalyst-miso", "catalyst-finito", "snapg"])
+@pytest.mark.parametrize("shards", [1, 2])
+def test_shards_of_several_unlike_blocks(cluster, name, shards):
+    X, y = table()
+    data = cluster.load(InBlocks(X[np.argsort(y)], np.sort(y)), shards=shards, shuffle=False)
+    assert distcat.fit(data, "logistic", l2=1e-3, solver=name).converged
 
 
 @pytest.mark.parametrize("name", ["sag", "miso", "finito"])

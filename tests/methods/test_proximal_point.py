@@ -91,6 +91,26 @@ def test_inexact_gueler_stays_within_its_distance_and_the_inexact_bound(case):
     assert_below(np.sqrt(E), np.sqrt(B + eps) + np.sqrt(eps))
 
 
+def test_guelers_inexact_rate_is_too_good_to_be_true():
+    """It promises an error of O(1 / k) for d_k = 1 / k. Here the error levels off."""
+    ends = 4 ** np.arange(2, 6)
+    curvature = 1.0 / ends**2
+
+    class Biased(Exact):
+        """Between two ends it errs along one axis, which is too flat to pull it back in that time."""
+
+        def step(self, subproblem, at):
+            k = subproblem.number + 1
+            subgradient = 0.99 / k * np.eye(4)[np.searchsorted(ends, k)]
+            return (subproblem.centre + subgradient) / (1 + curvature)
+
+    problem = Function(lambda x: curvature @ x**2 / 2, lambda x: curvature * x, np.zeros(4))
+    states = run(Gueler(Biased(None), 1.0, error=lambda k: 1 / (k + 1)), problem, ends[-1])
+    assert states[-1].inner_steps == ends[-1]  # every point passed the test at once
+    errors = [states[k].point.objective for k in ends[1:]]
+    assert errors[-1] > 0.8 * errors[0] > 0.01  # over a sixteenfold rise in k
+
+
 def test_a_short_subgradient_bounds_the_distance_and_the_error():
     case, t = quadratic(), 2.0
     exact = case.J(case.x0, t)

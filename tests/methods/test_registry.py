@@ -146,7 +146,7 @@ def test_a_users_finite_sum(shardings, name):
 
 @pytest.mark.parametrize("name", [*GENERAL, "ppm", "catalyst-miso"])
 def test_a_non_convex_problem_is_refused(shardings, name):
-    with pytest.raises(distcat.InputError, match="needs a convex loss.*4wd-catalyst"):
+    with pytest.raises(distcat.InputError, match=r"needs a convex loss.*4wd-catalyst"):
         distcat.fit(shardings[0], "cauchy", solver=name)
 
 

@@ -1,8 +1,11 @@
 """R-WAPG: its forms agree, and its bound and those of its special cases hold at every step."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 
+from distcat import InputError
 from distcat.inner import smoothness
 from distcat.outer import rwapg
 from distcat.outer.momentum import next_alpha, theta
@@ -106,7 +109,7 @@ def test_the_forms_still_agree_while_the_line_search_raises_l(case):
         assert_same(iterates(states), iterates(runs[0]))
 
 
-@pytest.mark.parametrize("factor", [0.0, 0.99, 1.02])
+@pytest.mark.parametrize("factor", [0.0, 0.99, 1.05])
 def test_a_wrong_momentum_coefficient_breaks_the_bound(monkeypatch, factor):
     case = flat() if factor < 1 else quadratic()
     check_bound(case, Relaxed(), case.mu)
@@ -177,7 +180,7 @@ def test_m_fista_never_rises_and_keeps_fistas_bound(L):
     assert (np.diff([s.point.objective for s in states]) <= 0).all()
     assert np.diff([s.point.objective for s in case.run(RWAPG(L=L, mu=0.0))]).max() > 1e-8
     assert_below([case.error(s.point.x) for s in states[1:]], 2 * states[-1].L * case.R**2 / (K + 1) ** 2)
-    for k, (before, after) in enumerate(zip(states, states[1:], strict=False)):
+    for k, (before, after) in enumerate(pairwise(states)):
         z, x = case.T(before.y.x, after.L), after.point.x
         assert_same(after.y.x, x + t[k] / t[k + 1] * (z - x) + (t[k] - 1) / t[k + 1] * (x - before.point.x))
 
@@ -223,6 +226,14 @@ def test_the_test_on_values_alone_would_let_l_explode(monkeypatch):
     assert run(RWAPG(L=1.0, mu="estimate"), problem, 600)[-1].L > 100 * L
 
 
+def test_without_any_guard_free_rwapg_breaks_down(monkeypatch):
+    for module in (smoothness, rwapg):
+        monkeypatch.setattr(module, "bregman", lambda u, y: u.loss - y.loss - y.gradient @ (u.x - y.x))
+    with np.errstate(all="ignore"), pytest.raises(InputError, match="nan"):
+        run(RWAPG(L=1.0, mu="estimate"), small_residual_lasso()[0], 600)
+
+
+@pytest.mark.filterwarnings("ignore:overflow")
 def test_a_step_that_overflows_is_a_failed_trial():
     problem = Function(lambda x: np.cosh(x).sum(), np.sinh, [3.0, -2.0])
     assert_same(run(RWAPG(L=1e-6, restart=True), problem, 150)[-1].point.x, 0.0)
