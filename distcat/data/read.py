@@ -11,6 +11,7 @@ from typing import Any
 from distcat.data import storage
 from distcat.data.cache.layout import MANIFEST, PART_NAME, Manifest
 from distcat.data.cache.load import ShardCache
+from distcat.data.cache.spool import Spooled
 from distcat.data.checks import MAX_WIDTH, is_frame
 from distcat.data.columnar import TableFiles
 from distcat.data.conversion import Request
@@ -27,10 +28,10 @@ _TABLE = {field.name for field in fields(TableOptions)}
 _DIALECT = {"delimiter", "decimal", "thousands", "header", "skip_rows", "encoding"}
 _TYPED = (_TABLE - _DIALECT) | {"features", "width"}
 _ACCEPTED = {
-    "libsvm": ("is LIBSVM", {"format", "width", "zero_based"}),
-    "text": ("is delimited text", {"format", *_TABLE}),
-    "parquet": ("is Parquet", {"format", *_TYPED}),
-    "arrow": ("is Arrow", {"format", *_TYPED}),
+    "libsvm": ("is LIBSVM", {"format", "memory", "width", "zero_based"}),
+    "text": ("is delimited text", {"format", "memory", *_TABLE}),
+    "parquet": ("is Parquet", {"format", "memory", *_TYPED}),
+    "arrow": ("is Arrow", {"format", "memory", *_TYPED}),
     "frame": ("is in memory", _TYPED),
     "cache": ("is a shard cache, encoded when it was written", {"memory"}),
 }
@@ -67,7 +68,8 @@ def read(
     zero_based : bool, optional
         Whether LIBSVM indices start at 0. By default they do if any file uses the index 0.
     memory : int, optional
-        For a shard cache: the bytes of data that a worker may keep resident.
+        The bytes of data that a worker may keep resident. Files other than a shard cache are then
+        decoded into each worker's temporary folder.
     **options
         For tables: weight, offset, exposure, keep, drop, categorical, hashed, buckets, ids, where,
         missing, delimiter, decimal, thousands, header, skip_rows and encoding. See `TableOptions`.
@@ -102,9 +104,12 @@ def read(
     if not files or (form := format or detect(files)) is None:
         raise InputError(f"{name} is empty: there are no rows. Check the path.")
     _check_options(name, form, given)
+    source: Source
     if form == "libsvm":
-        return LibsvmFiles(name, files, zero_based, request.width)
-    return TableFiles(name, files, form, request)
+        source = LibsvmFiles(name, files, zero_based, request.width)
+    else:
+        source = TableFiles(name, files, form, request)
+    return source if memory is None else Spooled(source, int(memory))
 
 
 def _check_values(format: Any, width: Any, zero_based: Any, memory: Any) -> None:
@@ -124,8 +129,9 @@ def _check_values(format: Any, width: Any, zero_based: Any, memory: Any) -> None
 def _check_options(name: str, kind: str, given: set[str]) -> None:
     description, accepted = _ACCEPTED[kind]
     if idle := sorted(given - accepted):
-        remedy = "Convert it to shards first" if idle[0] == "memory" else "Leave the option out"
-        raise InputError(f"{name} {description}, so the {idle[0]} option does not apply. {remedy}.")
+        raise InputError(
+            f"{name} {description}, so the {idle[0]} option does not apply. Leave the option out."
+        )
 
 
 def _places(paths: Any) -> list[storage.Place]:

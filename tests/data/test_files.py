@@ -50,7 +50,6 @@ def test_finding_files(tree, places, expected):
         (np.ones((2, 2)), {}, "use Dataset"),
         ("nothing://x/y", {}, "Cannot open nothing://x/y"),
         ("d", {"target": "y"}, "is LIBSVM, so the target option does not apply"),
-        ("d", {"memory": 1e9}, "Convert it to shards"),
         ("d", {"memory": "1GB"}, "number of bytes"),
         ("d", {"width": 10**12}, "width option must be"),
         ("d", {"format": "xml"}, "format option must be"),

@@ -50,8 +50,7 @@ class ShardCache:
     def plan(self, shards: int, shuffle: bool, scatter: Scatter) -> Plan:
         schema, parts = self.manifest
         width = self.width or schema.width
-        # A task holds two blocks while it moves from one to the next, and a worker may run several.
-        block_bytes = None if self.memory is None else self.memory // (4 * min(shards, 8))
+        block_bytes = None if self.memory is None else block_budget(self.memory, shards)
         load = partial(_load, self.folder, schema.width, width, block_bytes)
         shares = deal_splits([part.stored + part.rows for part in parts], shards, shuffle=False)
         loaders: list[Loader] = [
@@ -60,6 +59,11 @@ class ShardCache:
         if width != schema.width:
             schema = replace(schema, width=width, feature_names=None)
         return Plan(schema, loaders)
+
+
+def block_budget(memory: int, shards: int) -> int:
+    """A task holds two blocks while it moves from one to the next, and a worker may run several."""
+    return memory // (4 * min(shards, 8))
 
 
 def _load(

@@ -1,0 +1,84 @@
+"""Files read under a memory budget: each worker decodes its rows once, into a temporary file."""
+
+from __future__ import annotations
+
+import mmap
+import tempfile
+import weakref
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import pyarrow as pa
+
+from distcat.data.block import Block
+from distcat.data.cache.layout import from_batch, to_batch
+from distcat.data.cache.load import block_budget
+from distcat.data.rows import BLOCK_BYTES, coalesce, cut, size_in_bytes
+from distcat.data.source import Loader, Plan, Scatter, Source
+from distcat.data.splits import SplitLoader
+from distcat.errors import InputError
+
+
+@dataclass(frozen=True)
+class Spooled:
+    source: Source
+    memory: int
+
+    def like(self, width: int, encoding: dict[str, Any]) -> Source:
+        return replace(self, source=self.source.like(width, encoding))
+
+    def plan(self, shards: int, shuffle: bool, scatter: Scatter) -> Plan:
+        schema, loaders = self.source.plan(shards, shuffle, scatter)
+        size = min(block_budget(self.memory, shards), BLOCK_BYTES)
+        return Plan(schema, [partial(_spool, loader, schema.width, size) for loader in loaders])
+
+
+def _spool(loader: Loader, width: int, size: int) -> Sequence[Block]:
+    stream = loader.stream() if isinstance(loader, SplitLoader) else loader()
+    try:
+        return SpooledBlocks(_resized(stream, size), width)
+    finally:
+        pa.default_memory_pool().release_unused()
+
+
+def _resized(blocks: Iterable[Block], size: int) -> Iterable[Block]:
+    for block in coalesce(blocks, size // 2):
+        step = max(block.rows * size // size_in_bytes(block), 1)
+        yield from (cut(block, start, min(start + step, block.rows)) for start in range(0, block.rows, step))
+
+
+class SpooledBlocks(Sequence[Block]):
+    """Blocks that are mapped when indexed. Their file has no name, so even a killed worker leaves none."""
+
+    def __init__(self, blocks: Iterable[Block], width: int) -> None:
+        self._width = width
+        self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+        self._extents = [self._append(to_batch(block)) for block in blocks]
+
+    def __len__(self) -> int:
+        return len(self._extents)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self[k] for k in range(len(self))[index]]
+        start, size = self._extents[index]
+        content = mmap.mmap(self._file.fileno(), size, access=mmap.ACCESS_READ, offset=start)
+        return from_batch(pa.ipc.open_file(pa.py_buffer(content)).get_batch(0), self._width)
+
+    def _append(self, batch: pa.RecordBatch) -> tuple[int, int]:
+        start = self._file.seek(-self._file.tell() % mmap.ALLOCATIONGRANULARITY, 1)
+        sink = pa.BufferOutputStream()
+        with pa.ipc.new_file(sink, batch.schema) as ipc:
+            ipc.write_batch(batch)
+        rest = memoryview(sink.getvalue())
+        try:
+            while len(rest):
+                rest = rest[self._file.write(rest) :]
+        except OSError as error:
+            raise InputError(
+                f"Cannot keep the rows in {tempfile.gettempdir()}: {error}. Set TMPDIR to a disk with room."
+            ) from error
+        return start, self._file.tell() - start
