@@ -11,14 +11,14 @@ from distcat.arrays import Array
 from distcat.report.axis import Axis
 from distcat.report.markup import Markup, tag
 
-WIDTH, HEIGHT = 480, 280
-RIGHT, TOP, BOTTOM = WIDTH - 12, 8, HEIGHT - 42
+WIDTH, HEIGHT = 480, 290
+RIGHT, TOP, BOTTOM = WIDTH - 12, 22, HEIGHT - 42
 COLOURS = 8  # the style sheet's classes c0, c1, ...
 MAX_POINTS = 400  # of a line
 
 
 class Line(NamedTuple):
-    name: str
+    name: str  # for the legend, if any
     y: Any  # one for each x; None or NaN where there is none
     style: str = "c0"  # "faint" leaves it out of the legend
     error: Array | None = None  # drawn as a band
@@ -33,7 +33,7 @@ class Scale(NamedTuple):
 def chart(
     x: Any, lines: Sequence[Line], across: Scale, up: Scale, marks: Sequence[tuple[str, float]] = ()
 ) -> Markup:
-    """`up.title` heads the figure. `marks` name values of x."""
+    """`up.title` heads the figure. `marks` name at most two values of x, from left to right."""
     x = np.array(x, dtype=float)
     kept = np.unique(np.linspace(0, len(x) - 1, MAX_POINTS).round().astype(int))
     ys = [np.array(line.y, dtype=float) for line in lines]
@@ -56,18 +56,22 @@ def chart(
         dots = [tag("circle", cx=a, cy=b, r=2.5) for a, b in points if dotted]
         drawn = tag("polyline", points=_joined(points))
         shapes.append(tag("g", tag("title", line.name), drawn, dots, class_=f"line {line.style}"))
-    for row, (name, value) in enumerate(marks):
+    for order, (name, value) in enumerate(marks):
         if np.isfinite(at := horizontal([value])[0]):
-            side, shift = ("end", -5) if at > WIDTH / 2 else ("start", 5)
-            shapes.append(tag("line", x1=at, x2=at, y1=TOP, y2=BOTTOM, class_="mark"))
-            shapes.append(
-                tag("text", name, x=at + shift, y=TOP + 12 + 15 * row, text_anchor=side, class_="halo")
-            )
+            # Two names lean away from each other; one leans towards the middle.
+            before = order == 0 if len(marks) == 2 else at > WIDTH / 2
+            shapes.append(tag("line", x1=at, x2=at, y1=TOP - 14, y2=BOTTOM, class_="mark"))
+            place: dict[str, Any] = {"x": at - 5, "text_anchor": "end"} if before else {"x": at + 5}
+            shapes.append(tag("text", name, y=TOP - 5, class_="marker", **place))
 
-    named = [tag("li", tag("i", class_=line.style), line.name) for line in lines if line.style != "faint"]
+    named = [
+        tag("li", tag("i", class_=line.style), line.name)
+        for line in lines
+        if line.name and line.style != "faint"
+    ]
     label = f"{up.title} against {across.title}"
     drawing = tag("svg", shapes, viewBox=f"0 0 {WIDTH} {HEIGHT}", role="img", aria_label=label)
-    return tag("figure", tag("figcaption", up.title), drawing, tag("ul", named) if len(lines) > 1 else "")
+    return tag("figure", tag("figcaption", up.title), drawing, tag("ul", named) if named else "")
 
 
 def _frame(horizontal: Axis, vertical: Axis, left: float, title: str) -> Iterator[Markup]:

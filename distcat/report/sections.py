@@ -43,17 +43,20 @@ def held_out(path: Path) -> Iterator[Markup]:
         return
     deciding = path.scores[path.metric]
     folds, figures = len(deciding.folds), []
-    named = {deciding.one_se: "one standard error", deciding.best: "best"}
-    marks = [(name + " (chosen)" * (i == path.chosen), path.penalties[i]) for i, name in named.items()]
+    named = {deciding.one_se: "1 s.e.", deciding.best: "best"}
+    marks = [(name, path.penalties[index]) for index, name in named.items()]
     for curve in sorted(path.scores.values(), key=lambda curve: curve is not deciding):
         lines = [Line("a fold", scores, "faint") for scores in curve.folds[:10] if folds > 1]
-        lines.append(Line("mean and standard error", curve.mean, error=curve.error if folds > 1 else None))
+        lines.append(Line("", curve.mean, error=curve.error if folds > 1 else None))
         title = TITLES[curve.name][0].upper() + TITLES[curve.name][1:]
         up = Scale(f"{title}: {curve.mean[path.chosen]:.4g} at the chosen penalty")
         figures.append(chart(path.penalties, lines, _across(path), up, marks))
     yield tag("h2", "Cross-validation" if folds > 1 else "Held-out scores")
-    basis = f"{folds} folds (grey) and their mean" if folds > 1 else "one held-out set"
-    yield tag("p", f"Scores on {basis}. The choice follows the {TITLES[path.metric]}.")
+    basis = (
+        f"{folds} folds (grey), with their mean and its standard error" if folds > 1 else "one held-out set"
+    )
+    rule = "has" if path.rule == "best" else "is the largest within one standard error of"
+    yield tag("p", f"Scores on {basis}. The chosen penalty {rule} the best {TITLES[path.metric]}.")
     yield tag("div", figures, class_="figures")
 
 
@@ -67,7 +70,7 @@ def penalty_path(path: Path) -> Iterator[Markup]:
         for rank, (index, trace) in enumerate(zip(traced, traces, strict=True))
     ]
     marks = [("chosen", path.penalties[path.chosen])] if path.scores else []
-    counts = [Line("not zero", [step.nonzero for step in path.steps])]
+    counts = [Line("", [step.nonzero for step in path.steps])]
     figures = [
         chart(path.penalties[path.kept], lines, _across(path), Scale("The largest coefficients"), marks),
         chart(path.penalties, counts, _across(path), Scale("Coefficients that are not zero", "count"), marks),
@@ -103,9 +106,9 @@ def convergence(model: Result, path: Path | None) -> Iterator[Markup]:
     figures = [chart(x, lines, rounds, Scale("Error, as a share of the objective", "log"))]
     if path is None:
         seconds = [record.seconds for record in history]
-        figures.append(chart(seconds, [Line("objective", objectives)], Scale("seconds"), Scale("Objective")))
+        figures.append(chart(seconds, [Line("", objectives)], Scale("seconds"), Scale("Objective")))
     else:
-        costs = [Line("rounds", [step.rounds for step in path.steps])]
+        costs = [Line("", [step.rounds for step in path.steps])]
         figures.append(chart(path.penalties, costs, _across(path), Scale("Rounds at each penalty", "count")))
     yield tag("h2", "Convergence")
     started = "" if path is None else " The error is the final model's, which starts from its neighbours."

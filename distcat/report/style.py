@@ -23,7 +23,8 @@ figure ul { display: flex; flex-wrap: wrap; gap: 0 14px; margin: 0; padding: 0; 
 figure i { display: inline-block; width: 16px; margin: 0 5px 3px 0; border-top: 3px solid var(--c); }
 figure i.dashed { border-top: 2px dashed var(--c); }
 svg text { fill: var(--soft); font-size: 12px; }
-svg .halo { fill: var(--ink); stroke: var(--paper); stroke-width: 4; paint-order: stroke; }
+svg { overflow: visible; }
+svg .marker { fill: var(--ink); }
 .grid { stroke: var(--rule); }
 .mark { stroke: var(--ink); stroke-dasharray: 3 3; }
 .line polyline { fill: none; stroke: var(--c); stroke-width: 2; stroke-linejoin: round; }

@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from distcat.errors import ConvergenceWarning, InputError
+from distcat.fitting import Budget
 from distcat.interrupts import stop_on_signals
 from distcat.losses import Loss, as_loss
 from distcat.objective import Objective, check_number
@@ -19,7 +20,7 @@ from distcat.selection import grid
 from distcat.selection.curve import choose, curves
 from distcat.selection.result import Path, Step
 from distcat.selection.search import Search
-from distcat.solve import Budget, loaded
+from distcat.solve import loaded
 
 RULES = ("best", "one_se")
 

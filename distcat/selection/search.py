@@ -11,6 +11,7 @@ import numpy as np
 
 from distcat.arrays import Array
 from distcat.errors import InputError
+from distcat.fitting import Budget
 from distcat.history import Meter
 from distcat.kernels.view import Fold
 from distcat.objective import Objective
@@ -23,9 +24,6 @@ from distcat.selection.curve import Curve
 from distcat.selection.result import Path, Step
 from distcat.selection.store import Store
 from distcat.selection.walk import Walk
-from distcat.solve import Budget
-
-PROHIBITIVE = 1e100  # an L1 penalty that no slope exceeds
 
 
 class Search:
@@ -122,7 +120,8 @@ class Search:
         )
 
     def _open(self, fold: Fold | None = None) -> Walk:
-        return Walk(self._shards, replace(self._objective, held_out=fold), self._solver, self._seed)
+        objective = replace(self._objective, held_out=fold)
+        return Walk(self._shards, objective, self._l1_ratio, self._solver, self._seed)
 
     def _default_grid(self, walk: Walk, count: int) -> Array:
         factors = self._objective.factors(walk.problem.statistics)
@@ -130,7 +129,8 @@ class Search:
             raise InputError(
                 "Every penalty_factor is 0, so there is no path. Use fit, or penalise a feature."
             )
-        self._passes += walk.to(PROHIBITIVE, 0.0, self._remaining()).passes
+        self._passes += walk.to_null(self._remaining()).passes
+        assert walk.last is not None
         return np.geomspace(*grid.useful_range(walk.problem, walk.last, factors, self._l1_ratio), count)
 
     def _follow(
@@ -138,7 +138,7 @@ class Search:
     ) -> Iterator[tuple[Step, Result]]:
         for index, penalty in enumerate(self._penalties.tolist()):
             l1, l2 = penalty * self._l1_ratio, penalty * (1 - self._l1_ratio)
-            result = walk.to(l1, l2, self._remaining())
+            result = walk.to(penalty, self._remaining())
             scores = scorer and scorer(model=result, class_weight=walk.problem.statistics.view.class_weight)
             self._passes += result.passes + (scorer is not None)
             outcome = int(np.count_nonzero(result.coef)), result.objective, result.gap, result.status
@@ -181,9 +181,7 @@ class Search:
         """A model that the store dropped. It is fitted whatever the time, since it is the answer."""
         step, nearest = self._steps[index], min(self._store.kept, key=lambda kept: abs(kept - index))
         with self._open() as walk:
-            result = walk.to(
-                step.l1, step.l2, replace(self._budget, time_limit=None), self._store.get(nearest)
-            )
+            result = walk.to(step.penalty, replace(self._budget, time_limit=None), self._store.get(nearest))
         self._passes += result.passes
         self._failed += [replace(step, status=result.status)] * (not result.converged)
         return result

@@ -3,32 +3,110 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
-from distcat import driver
+import numpy as np
+
+from distcat import auto, driver
+from distcat.arrays import Array
+from distcat.certificate import Cut, has_gap
+from distcat.criteria import Criterion, GapCriterion
 from distcat.errors import ConvergenceWarning
+from distcat.fitting import Budget, Fitting
 from distcat.objective import Objective
 from distcat.outer.solver import Solver
-from distcat.problem import Evaluation
+from distcat.problem import Evaluation, Problem
+from distcat.prox import ElasticNet
 from distcat.result import Result
 from distcat.runtime.shards import Shards
-from distcat.solve import Budget, Fitting
+from distcat.selection.anchors import Anchored
+from distcat.selection.tracker import Tracker
+from distcat.selection.trail import Trail
+
+PROHIBITIVE = 1e100  # an L1 penalty that no slope exceeds
 
 
 class Walk(Fitting):
     """Each fit starts from those before it. Its status is for the caller to report: nothing warns."""
 
-    last: Evaluation
+    def __init__(
+        self, shards: Shards, objective: Objective, l1_ratio: float, solver: Solver | None, seed: int
+    ) -> None:
+        # The coordinates suit the kind of penalty, and stay the same whatever its size.
+        faint = replace(objective, l1=l1_ratio / PROHIBITIVE, l2=(1 - l1_ratio) / PROHIBITIVE)
+        super().__init__(shards, faint, solver, seed)
+        self.last: Evaluation | None = None  # the latest answer
+        self._l1_ratio, self._named, self._trail = l1_ratio, solver, Trail()
+        self._tracker = None if solver else Tracker.of(self.problem, smooth=l1_ratio == 0)
+        self._anchors: list[Cut] = []
 
-    def __init__(self, shards: Shards, objective: Objective, solver: Solver | None, seed: int) -> None:
-        super().__init__(shards, objective, solver, seed)
-        self._previous: Result | None = None
+    def to_null(self, budget: Budget) -> Result:
+        """Fit only what has no penalty."""
+        return self._fit(PROHIBITIVE, 0.0, budget, None)
 
-    def to(self, l1: float, l2: float, budget: Budget, start: Result | None = None) -> Result:
+    def to(self, penalty: float, budget: Budget, start: Result | None = None) -> Result:
+        """`start` is for a first fit."""
+        result = self._fit(penalty * self._l1_ratio, penalty * (1 - self._l1_ratio), budget, start)
+        assert self.last is not None
+        self._trail.add(penalty, self.last)
+        return result
+
+    def _fit(self, l1: float, l2: float, budget: Budget, start: Result | None) -> Result:
         self.penalise(replace(self.objective, l1=l1, l2=l2))
+        problem, last = self.problem, self.last
+        self._solver = self._named or auto.choose(problem)
+        if last is not None:
+            last = last._replace(objective=last.loss + problem.penalty.value(last.x))
+            guess = self._trail.ahead(l1 + l2) or (last.x, last.gradient)
+            slack = 0.4 * budget.tol * abs(last.objective) * has_gap(problem)
+            tracked = self._tracker and self._tracker.points(last, guess, slack)
+            self._solver = _Onward(self._solver, last, guess[0], tracked)
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            self._previous = self.solve(budget, start or self._previous, [self._watch])
-        return self._previous
+            return self.solve(budget, start, [self._watch])
 
     def _watch(self, progress: driver.Progress) -> None:
         self.last = progress.best
+
+    def _criterion(self, budget: Budget) -> Criterion:
+        criterion = super()._criterion(budget)
+        if isinstance(criterion, GapCriterion) and Anchored.suits(self.problem):
+            criterion.certificate = Anchored(self.problem, self._anchors)
+        return criterion
+
+
+class _At(NamedTuple):
+    point: Evaluation
+    figures: dict[str, Any]
+
+
+@dataclass(frozen=True, repr=False)
+class _Onward:
+    """A solver with a head start: the last answer, which is free, then the tracker's points or a guess."""
+
+    solver: Solver
+    last: Evaluation
+    guess: Array
+    tracked: Iterator[Evaluation] | None
+
+    def __repr__(self) -> str:
+        return repr(self.solver)
+
+    def start(self, problem: Problem, x: Array) -> _At:
+        return _At(self.last, {})
+
+    def steps(self, problem: Problem, state: Any) -> Iterator[Any]:
+        point = self.last
+        if self.tracked is not None:
+            for point in self.tracked:
+                yield _At(point, {})
+            state = self.solver.start(problem, point.x)
+        else:
+            assert isinstance(problem.penalty, ElasticNet)
+            crossed = (problem.penalty.l1 > 0) & (self.guess * point.x <= 0)
+            state = self.solver.start(problem, np.where(crossed, 0.0, self.guess))
+            if not state.point.objective <= point.objective:
+                state = self.solver.start(problem, point.x)
+            yield state
+        yield from self.solver.steps(problem, state)

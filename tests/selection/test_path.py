@@ -193,3 +193,22 @@ def test_ray_agrees_with_threads(ray_cluster):
 def test_bad_arguments(options, message):
     with pytest.raises(InputError, match=message):
         fit_path(Dataset(*sample("squared")), "squared", **options)
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic", "poisson"])
+@pytest.mark.parametrize("l1_ratio", [1.0, 0.0])
+def test_a_path_takes_a_third_of_the_rounds_of_cold_fits(loss, l1_ratio):
+    with on_shards(Dataset(*sample(loss, rows=2000, width=12)), shards=1) as shards:
+        path = fit_path(shards, loss, l1_ratio)
+        cold = sum(distcat.fit(shards, loss, step.l1, step.l2).rounds for step in path.steps)
+    assert path.rounds <= cold / 3
+
+
+@pytest.mark.parametrize("l1_ratio", [1.0, 0.0])
+def test_a_path_too_wide_for_a_hessian(l1_ratio):
+    X = sp.random_array((200, 4000), density=0.01, format="csr", rng=np.random.default_rng(0))
+    data = Dataset(X, X[:, :800].sum(axis=1) > 4)
+    path = fit_path(data, "logistic", l1_ratio, 10)
+    for step in path.steps[::3]:
+        cold = distcat.fit(data, "logistic", step.l1, step.l2)
+        assert -cold.gap - 1e-14 <= step.objective - cold.objective <= step.gap + 1e-14
