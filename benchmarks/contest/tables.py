@@ -1,0 +1,150 @@
+"""The page of results."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from pages import Target, at_least, at_most, number, table, target_table
+
+from contest.outcome import SHARDS, Outcome
+from contest.timing import CONTENDER, ENOUGH_SECONDS, STRAGGLER, Score
+
+
+def sections(outcomes: Sequence[Outcome], stem: str, device: str, repeats: int) -> Iterator[str]:
+    yield "Seconds and rounds to a relative error (F - F*) / F* of 1e-6, with the data in memory."
+    yield target_table(targets(outcomes))
+    yield from ("## One process", _seconds(outcomes), f"![Error against seconds]({stem}-seconds.png)")
+    if sharded := [outcome for outcome in outcomes if outcome.sharded]:
+        yield from (f"## {SHARDS} shards", _ROUNDS, _rounds(sharded))
+        yield from (f"![Error against {axis}]({stem}-{axis}.png)" for axis in ("rounds", "passes"))
+    if sparked := [outcome for outcome in outcomes if outcome.spark]:
+        yield from ("## Against Spark", _SPARK, _spark(sparked))
+    yield from ("## Every entrant", _ENTRANTS, _entrants(outcomes))
+    yield from ("## Method", _METHOD.format(device=device, repeats=repeats), _kernels(outcomes))
+
+
+def targets(outcomes: Sequence[Outcome]) -> Iterator[Target]:
+    if speeds := [o.speed_up for o in outcomes if o.speed_up is not None]:
+        yield at_least(
+            f"Speed-up over the fastest peer, geometric mean of {len(speeds)}", _mean(speeds), 3, "x"
+        )
+        yield at_least("Speed-up over the fastest peer, worst", min(speeds), 1, "x")
+    if rounds := [o.rounds_ratio for o in outcomes if o.rounds_ratio is not None]:
+        yield at_most(
+            f"Rounds over the reference, geometric mean of {len(rounds)}", _mean(rounds), 1 / 3, "x"
+        )
+        yield at_most("Rounds over the reference, worst", max(rounds), 1.25, "x")
+    for outcome in outcomes:
+        if outcome.spark_speed_up is not None:
+            yield at_least(f"Speed-up over Spark on {outcome.name}", outcome.spark_speed_up, 15, "x")
+    worst = max(outcome.certificate_ratio for outcome in outcomes)
+    yield at_most("Time to certify 1e-6 over time to reach it, worst", worst, 2, "x")
+
+
+def _mean(ratios: Sequence[float]) -> float:
+    with np.errstate(divide="ignore"):
+        return float(np.exp(np.log(ratios).mean()))
+
+
+def _time(score: Score | None) -> float | str | None:
+    return score and (score.seconds if score.runs else score.reason)
+
+
+def _seconds(outcomes: Sequence[Outcome]) -> str:
+    header = "Problem", "Rows x features", "Fastest peer", "Peer, s", "distcat, s", "Speed-up"
+    rows: list[list[object]] = [
+        [
+            o.name,
+            "{:,} x {:,}".format(*o.shape),
+            o.race.fastest.name if o.race.fastest else "none finished",
+            _time(o.race.fastest),
+            _time(o.race.ours),
+            o.speed_up,
+            _time(o.race.certified),
+            o.certificate_ratio,
+        ]
+        for o in outcomes
+    ]
+    if speeds := [o.speed_up for o in outcomes if o.speed_up is not None]:
+        rows.append(["Geometric mean", *[None] * 4, _mean(speeds), None, None])
+    return table([*header, "Certified, s", "Certified over reached"], rows)
+
+
+def _rounds(outcomes: Sequence[Outcome]) -> str:
+    def cells(outcome: Outcome, score: Score) -> list[object]:
+        step = outcome.arrival(score)
+        if step is None:
+            return [score.reason, None, None]
+        return [step.rounds, step.passes, step.bytes / step.rounds / 1e6]
+
+    rows: list[list[object]] = []
+    for o in outcomes:
+        ours, lbfgs = o.sharded
+        certified = ours.best.steps[-1].rounds if ours.best and ours.best.certified else None
+        rows.append(
+            [o.name, *cells(o, ours), certified, o.reference_rounds, o.rounds_ratio, *cells(o, lbfgs)]
+        )
+    if ratios := [o.rounds_ratio for o in outcomes if o.rounds_ratio is not None]:
+        rows.append(["Geometric mean", *[None] * 5, _mean(ratios), *[None] * 3])
+    own = "Rounds", "Passes", "MB a round"
+    header = "Problem", *own, "Rounds to certify", "Reference rounds", "Ratio"
+    return table([*header, *(f"`lbfgs`: {name}" for name in own)], rows)
+
+
+def _spark(outcomes: Sequence[Outcome]) -> str:
+    rows = [(o.name, _time(o.spark), _time(o.on_ray), o.spark_speed_up) for o in outcomes]
+    return table(["Problem", "Spark, s", "distcat on Ray, s", "Speed-up"], rows)
+
+
+def _scores(outcome: Outcome) -> list[Score]:
+    race = outcome.race
+    extra = [score for score in (outcome.on_ray, outcome.spark) if score]
+    return [race.ours, race.certified, *sorted(race.peers, key=lambda score: score.seconds), *extra]
+
+
+def _entrants(outcomes: Sequence[Outcome]) -> str:
+    def cells(score: Score) -> list[object]:
+        if (best := score.best) is None:
+            return [None] * 4 + [score.reason]
+        times = ", ".join(number(run.seconds) for run in score.runs)
+        return [f"{best.tol:.0e}", f"{best.error:.1e}", times, best.cpu_seconds, None]
+
+    rows = [[o.name, score.name, *cells(score)] for o in outcomes for score in _scores(o)]
+    return table(["Problem", "Entrant", "Tolerance", "Error", "Seconds", "CPU seconds", "Stopped"], rows)
+
+
+def _kernels(outcomes: Sequence[Outcome]) -> str:
+    loaded = {(score.name.split()[0], blas) for o in outcomes for score in _scores(o) for blas in score.blas}
+    libraries = sorted({library for library, _ in loaded} - {"Spark"})  # its BLAS is inside the JVM
+    rows = [(name, ", ".join(sorted(blas for own, blas in loaded if own == name))) for name in libraries]
+    return table(["Library", "BLAS loaded (kernel)"], rows)
+
+
+_ROUNDS = """
+Rounds count every wait for the workers, set-up included, up to the first iterate within the target.
+Megabytes are those that the driver sends and receives. The reference is an outside figure, given to
+this command and not measured by it. The `lbfgs` columns are distcat's own L-BFGS, measured here.
+"""
+_SPARK = """
+Spark MLlib runs on `local[2]` with a cached data frame and a warm JVM, and with whichever BLAS the
+JVM finds. distcat runs on two Ray workers that already hold the data.
+"""
+_ENTRANTS = """
+A peer is stopped once it cannot be the fastest. Times in the last column are the CPU seconds of
+its busiest thread.
+"""
+_METHOD = f"""
+- Each entrant runs in its own process, with all cores, under caps on time and memory. distcat's
+  device is `{{device}}`.
+- Each runs at the loosest tolerance, of two to a decade, whose answer is within the target. One
+  referee scores every answer off the clock.
+- Imports, compilation and a peer's preferred data layout are off the clock, and peers skip their
+  input checks where they can. distcat's time includes `Dataset()`, its checks and all set-up.
+- distcat and the peers that the search put within {CONTENDER:g}x of the fastest take turns.
+  Each runs {{repeats}} times or until it has used {ENOUGH_SECONDS:g} s, and its best time counts.
+  Other peers run once, for at most {STRAGGLER:g}x the fastest.
+- "Certified" is a fit with `tol=1e-6`. Its ratio compares the whole fit with the moment at which
+  that same fit first came within the target.
+- Variables that override the choice of BLAS kernel are removed.
+"""

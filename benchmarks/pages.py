@@ -1,0 +1,55 @@
+"""Markdown pages of results."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import machine
+
+RESULTS = Path(__file__).parent / "results"
+
+
+class Target(NamedTuple):
+    measure: str
+    goal: str
+    measured: str
+    met: bool
+
+
+def at_most(measure: str, value: float, limit: float, unit: str = "") -> Target:
+    return Target(measure, f"at most {number(limit)}{unit}", f"{number(value)}{unit}", value <= limit)
+
+
+def at_least(measure: str, value: float, limit: float, unit: str = "") -> Target:
+    return Target(measure, f"at least {number(limit)}{unit}", f"{number(value)}{unit}", value >= limit)
+
+
+def number(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(_cell, line)) + " |" for line in lines)
+
+
+def target_table(targets: Iterable[Target]) -> str:
+    rows = [(t.measure, t.goal, t.measured, "met" if t.met else "**missed**") for t in targets]
+    return table(["Measure", "Target", "Measured", "Verdict"], rows)
+
+
+def write(path: Path, title: str, parts: Iterable[str], packages: Sequence[str] = ()) -> str:
+    """Write a page that ends with the hardware, and return its text."""
+    ending = ["## Hardware", f"{machine.hardware()}. {machine.software(*packages)}."]
+    text = "\n\n".join([f"# {title}", *(part.strip() for part in parts), *ending]) + "\n"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(text)
+    return text
+
+
+def _cell(value: object) -> str:
+    if value is None:
+        return ""
+    return number(value) if isinstance(value, float | int) else str(value).replace("|", "\\|")
