@@ -7,6 +7,7 @@ upgrade of Ray, run tests/runtime/test_private_ray.py, which traces every socket
 
 from __future__ import annotations
 
+import logging
 import os
 import secrets
 import shutil
@@ -26,7 +27,10 @@ from distcat.errors import ClusterError
 from distcat.runtime import ray_keeper
 from distcat.runtime.cores import usable_cores
 
+log = logging.getLogger("distcat")
+
 START_SECONDS = 180
+START_ATTEMPTS = 3  # Ray gives its node a fixed 30 s, which an overloaded machine can miss
 
 
 def make_folder() -> Path:
@@ -53,6 +57,7 @@ def private_variables(folder: Path) -> dict[str, str]:
         "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",  # uv might download packages for the workers
         "RAY_OBJECT_STORE_ALLOW_SLOW_STORAGE": "1",  # containers often have a tiny /dev/shm
         "RAY_worker_niceness": "0",  # by default, any other program would starve the workers
+        "RAY_worker_register_timeout_seconds": "300",  # restarting a slow starter only adds load
         "RAY_enable_worker_prestart": "0",  # actors have their own variables, so cannot use those
         "RAY_prestart_worker_first_driver": "0",
         "RAY_enable_metrics_collection": "0",  # there is no dashboard to read them
@@ -62,6 +67,22 @@ def private_variables(folder: Path) -> dict[str, str]:
 @contextmanager
 def private_ray() -> Iterator[tuple[str, dict[str, str]]]:
     """Run a private Ray. Yield its address, and the variables under which to connect to it."""
+    with ExitStack() as stack:
+        for attempt in range(1, START_ATTEMPTS + 1):
+            try:
+                address, variables = stack.enter_context(_kept_ray())
+                break
+            except ClusterError as error:
+                if attempt == START_ATTEMPTS:
+                    raise
+                log.warning("%s Trying again.", error)
+        stack.enter_context(loopback_driver())
+        # The driver keeps its home: other threads may be reading from it.
+        yield address, {name: value for name, value in variables.items() if name.startswith("RAY_")}
+
+
+@contextmanager
+def _kept_ray() -> Iterator[tuple[str, dict[str, str]]]:
     with ExitStack() as stack:
         folder = make_folder()
         stack.callback(shutil.rmtree, folder, ignore_errors=True)
@@ -85,9 +106,7 @@ def private_ray() -> Iterator[tuple[str, dict[str, str]]]:
                 said = output.read().strip().splitlines() or [f"no answer in {START_SECONDS} s"]
                 raise ClusterError(f"Ray did not start ({said[-1]}). runtime='local' works without it.")
             time.sleep(0.02)
-        stack.enter_context(loopback_driver())
-        # The driver keeps its home: other threads may be reading from it.
-        yield (folder / "address").read_text(), {k: v for k, v in variables.items() if k.startswith("RAY_")}
+        yield (folder / "address").read_text(), variables
 
 
 @contextmanager

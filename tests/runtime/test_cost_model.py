@@ -1,0 +1,29 @@
+"""The scaling benchmark's cost model recovers costs that were planted in made-up runs."""
+
+import runpy
+
+import pytest
+
+from tests.runtime.programs import ROOT
+
+script = runpy.run_path(str(ROOT / "benchmarks" / "scaling_model.py"))
+Run, Probe, CostModel = (script[name] for name in ("Run", "Probe", "CostModel"))
+
+
+def made_up(rows, workers, shards):
+    rounds, passes = 10 * shards**0.5, 20 * shards**0.5
+    compute = (1e-7 * passes * rows + 1e-3 * rounds * shards) / workers
+    return Run(
+        "s", rows, workers, shards, 0, True, rounds, passes, 2000 * rounds * workers, 0, compute, 0, 0, 0
+    )
+
+
+def test_planted_costs_are_recovered_and_the_bottleneck_named():
+    runs = [made_up(10**5, 1, 1), made_up(10**5, 2, 2), made_up(10**5, 2, 16), made_up(10**6, 2, 2)]
+    probes = [Probe(w, b, 1e-3 + 4e-4 * w + 1e-9 * b * w, 4e-4 * w) for w in (1, 2) for b in (8, 10**5)]
+    model = CostModel.fit(runs, probes)
+    found = model.per_row, model.per_shard, model.per_round, model.per_call, model.per_byte, *model.rounds
+    assert found == pytest.approx((1e-7, 1e-3, 1e-3, 4e-4, 1e-9, 10, 0.5))
+    # A round's 2 passes take 200 s / workers, and its calls 0.4 ms x workers: level at 707.1.
+    assert model.bottleneck(10**9, 1000) == ("calls", 708)
+    assert model.bottleneck(10**9, 500) == ("calls", None)
