@@ -157,9 +157,12 @@ def _with_metric(model: _Model, problem: LinearProblem, penalty: ElasticNet, kap
     added = kappa + model.damping
     if model.ridge is not None and model.ridge[0] is penalty and model.ridge[1] == added:
         return model
-    same_ridge = model.ridge is None or np.array_equal(model.ridge[0].l2, penalty.l2)
+    pairs = model.pairs
+    if model.ridge is not None and model.ridge[0] is not penalty:  # the next penalty of a path
+        rise = penalty.l2 - model.ridge[0].l2
+        pairs = tuple(Pair.of(pair.move, pair.change + rise * pair.move) for pair in pairs)
     metric = model.curvature.metric(problem, penalty.l2 + added)
-    return replace(model, metric=metric, ridge=(penalty, added), pairs=model.pairs if same_ridge else ())
+    return replace(model, metric=metric, ridge=(penalty, added), pairs=pairs)
 
 
 def _direction(
