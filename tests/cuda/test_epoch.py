@@ -7,11 +7,12 @@ import distcat
 from distcat.inner.variance_reduced import SAGA, SVRG
 from distcat.kernels.cuda import width
 from distcat.kernels.cuda.check import relative_error, trial_epoch
+from distcat.kernels.cuda.gpu import open_gpu
 from distcat.kernels.cuda.trial import make_trial
 from distcat.losses import LOSSES
 from distcat.outer.catalyst import Catalyst
 from tests.cuda.problems import dataset, fit_on_gpu
-from tests.cuda.test_kernels import LOGISTIC, MULTINOMIAL, both_layouts, opened
+from tests.cuda.test_kernels import DENSE, LOGISTIC, MULTINOMIAL, both_layouts, opened
 
 
 @pytest.fixture
@@ -91,3 +92,15 @@ def test_too_wide_an_epoch_backs_off(emulate, widths, monkeypatch, remember):
 
     monkeypatch.setattr(width.Width, "back_off", lambda self: None)
     assert fit_on_gpu(correlated(3), **options | {"max_iter": 2}).objective > 2 * result.objective
+
+
+def test_the_width_returns_quickly_to_half_of_what_failed_and_slowly_beyond(emulate):
+    emulate(threads=1024)
+    rows = opened(open_gpu(), make_trial(DENSE, LOGISTIC, 1))[0]
+    for _ in range(3):
+        rows.width.back_off()
+    seen = []
+    for _ in range(11):
+        seen.append(rows.width.choose(rows.pieces[0], step=1.0, steps=10_000))
+        rows.width.recover()
+    assert seen == [1, 2, 4, 8, 16, 32, 40, 50, 62, 64, 64]

@@ -27,6 +27,8 @@ class Width:
         self._direction: Array | None = None  # the power method goes on from epoch to epoch
         self._eigenvalue = 0.0
         self._trust = 1.0  # the share of the stable width that is used
+        self._safe = 1.0  # half the trust at which the last run of failures began
+        self._failing = False
         self.last = 1  # the widest launch of the last epoch
 
     def measure(self, piece: Piece, arguments: Arguments, rng: np.random.Generator) -> int:
@@ -61,8 +63,11 @@ class Width:
         return width
 
     def back_off(self) -> None:
+        if not self._failing:
+            self._safe, self._failing = self._trust / 2, True
         self._trust /= 4
 
     def recover(self) -> None:
-        """Slowly, since a rise may have been the step's fault, or chance."""
-        self._trust = min(1.0, 1.25 * self._trust)
+        """Quickly at first, since repeated rises may have been the step's fault, or chance."""
+        self._trust = min(1.0, max(min(2 * self._trust, self._safe), 1.25 * self._trust))
+        self._failing = False
