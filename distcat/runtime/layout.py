@@ -63,8 +63,10 @@ def room(nodes: Sequence[Resources], needs: Resources) -> int:
 def shortage(layout: Layout, nodes: Sequence[Resources]) -> str:
     """Say what the workers lack, and what to change."""
     needs = {name: amount for name, amount in layout.needs.items() if amount}
+    if not needs:
+        return "Their processes are slow to start. Use fewer workers, or raise wait."
     fit = room(nodes, needs)
-    asked = f"Each of {layout.workers} workers needs {_describe(needs) or 'a process'}"
+    asked = f"Each of {layout.workers} workers needs {_describe(needs)}"
     if fit >= layout.workers:
         return f"{asked}, and the nodes have that, but it is in use or slow to start. Free it, or raise wait."
     totals = {name: sum(node.get(name, 0) for node in nodes) for name in needs}
