@@ -148,7 +148,7 @@ def report(shards: Any, loss: str, solvers: dict[str, Pair], max_passes: float, 
 @click.option("--loss", default="logistic", show_default=True)
 @click.option("--solver", "others", multiple=True, help="A further solver, inner method or schedule.")
 @click.option("--shards", type=click.IntRange(1), default=1, show_default=True)
-@click.option("--max-passes", type=click.IntRange(1), default=10_000, show_default=True)
+@click.option("--max-passes", type=click.IntRange(1), default=5000, show_default=True)
 @click.option(
     "--out", type=click.Path(file_okay=False, path_type=Path), default=Path(__file__).parent / "results"
 )

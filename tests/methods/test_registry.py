@@ -22,11 +22,13 @@ from distcat.solvers import (
     PPM,
     RWAPG,
     SAG,
+    SDCA,
     SNAPG,
     SVRG,
     Catalyst,
     ChambolleDossal,
     Constant,
+    Finito,
     Function,
     Gueler,
     ProximalGradient,
@@ -40,7 +42,7 @@ L1, L2 = 0.02, 0.02
 SETTINGS = [
     *(RWAPG(form=form) for form in FORMS[:3]),
     AGM("similar-triangles"),
-    SNAPG("variance-reduced", batch=60),
+    SNAPG("variance-reduced", batch=120),
     Gueler(SVRG(), error=lambda k: (k + 1) ** -3),
     Catalyst(SVRG(), mu="estimate"),
     Catalyst(SVRG(), warm_start="better", gradient_start=True),
@@ -76,8 +78,8 @@ def test_every_method_reaches_one_optimum_on_one_shard_and_on_three(shardings, o
     optimum, coef = optima[loss]
     inner = getattr(as_solver(solver), "inner", None)
     for shards in shardings:
-        if l1 and not getattr(inner, "proximal", True):
-            with pytest.raises(distcat.InputError, match="cannot take an L1 penalty"):
+        if l1 and isinstance(inner, SAG | Finito | SDCA):
+            with pytest.raises(distcat.InputError, match="L1.*Use"):
                 distcat.fit(shards, loss, l1, L2, solver=solver)
             continue
         result = distcat.fit(shards, loss, l1, L2, solver=solver, max_iter=3000)
