@@ -79,7 +79,7 @@ def test_every_method_reaches_one_optimum_on_one_shard_and_on_three(shardings, o
     inner = getattr(as_solver(solver), "inner", None)
     for shards in shardings:
         if l1 and isinstance(inner, SAG | Finito | SDCA):
-            with pytest.raises(distcat.InputError, match="L1.*Use"):
+            with pytest.raises(distcat.InputError, match=r"L1.*Use"):
                 distcat.fit(shards, loss, l1, L2, solver=solver)
             continue
         result = distcat.fit(shards, loss, l1, L2, solver=solver, max_iter=3000)
