@@ -56,6 +56,8 @@ def from_suite(folder, name):
 def timed(run):
     wall, cpu = time.perf_counter(), time.process_time()
     outcomes = run()
+    if any(one.status == "interrupted" for one in outcomes):
+        raise SystemExit("Interrupted.")
     totals = [sum(one.rounds for one in outcomes), sum(one.passes for one in outcomes)]
     return outcomes, np.array([*totals, time.perf_counter() - wall, time.process_time() - cpu])
 

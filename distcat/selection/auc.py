@@ -54,7 +54,7 @@ def _binned(dropped: int, keys: Array, negative: Array, positive: Array) -> Hist
     order = np.argsort(keys)
     keys = keys[order]
     differing = (keys[1:] ^ keys[:-1]).view(np.uint64)
-    more = bisect_left(range(64), True, key=lambda bits: np.count_nonzero(differing >> bits) < MAX_BINS)
+    more = bisect_left(range(64), True, key=lambda bits: int(np.count_nonzero(differing >> bits)) < MAX_BINS)
     starts = np.append(0, np.flatnonzero(differing >> more) + 1)
     sums = (np.add.reduceat(weight[order], starts) for weight in (negative, positive))
     return Histogram(dropped + more, keys[starts] >> more, *sums)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from functools import reduce
 
 import numpy as np
 
@@ -54,4 +55,5 @@ class Trail:
         shares = (
             math.prod((time - other) / (own - other) for other in times if other != own) for own in times
         )
-        return sum(share * getattr(point, field) for share, point in zip(shares, points, strict=True))
+        terms = (share * getattr(point, field) for share, point in zip(shares, points, strict=True))
+        return reduce(np.add, terms)

@@ -16,6 +16,7 @@ from distcat.criteria import Criterion, GapCriterion
 from distcat.errors import ConvergenceWarning
 from distcat.fitting import Budget, Fitting
 from distcat.objective import Objective
+from distcat.outer.catalyst import CatalystState
 from distcat.outer.solver import Solver
 from distcat.problem import Evaluation, Problem
 from distcat.prox import ElasticNet
@@ -41,6 +42,7 @@ class Walk(Fitting):
         self._l1_ratio, self._named, self._trail = l1_ratio, solver, Trail()
         self._tracker = None if solver else Tracker.of(self.problem, smooth=l1_ratio == 0)
         self._anchors: list[Cut] = []
+        self._memory: dict[str, Any] = {}
 
     def to_null(self, budget: Budget) -> Result:
         """Fit only what has no penalty."""
@@ -61,13 +63,16 @@ class Walk(Fitting):
             last = last._replace(objective=last.loss + problem.penalty.value(last.x))
             guess = self._trail.ahead(l1 + l2) or (last.x, last.gradient)
             slack = 0.4 * budget.tol * abs(last.objective) * has_gap(problem)
-            tracked = self._tracker and self._tracker.points(last, guess, slack)
-            self._solver = _Onward(self._solver, last, guess[0], tracked)
+            tracked = None if self._tracker is None else self._tracker.points(last, guess, slack)
+            self._solver = _Onward(self._solver, last, guess[0], tracked, self._memory)
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             return self.solve(budget, start, [self._watch])
 
     def _watch(self, progress: driver.Progress) -> None:
-        self.last = progress.best
+        self.last, state = progress.best, progress.state
+        # What a quasi-Newton method has learnt stays true along a ridge path; a lasso's support moves on.
+        if self._named is None and self.objective.l1 == 0 and isinstance(state, CatalystState):
+            self._memory = state.memory or self._memory
 
     def _criterion(self, budget: Budget) -> Criterion:
         criterion = super()._criterion(budget)
@@ -89,6 +94,7 @@ class _Onward:
     last: Evaluation
     guess: Array
     tracked: Iterator[Evaluation] | None
+    memory: dict[str, Any]  # the solver's own, from the last fit
 
     def __repr__(self) -> str:
         return repr(self.solver)
@@ -108,5 +114,7 @@ class _Onward:
             state = self.solver.start(problem, np.where(crossed, 0.0, self.guess))
             if not state.point.objective <= point.objective:
                 state = self.solver.start(problem, point.x)
+            if self.memory and isinstance(state, CatalystState):
+                state = state._replace(memory=self.memory)
             yield state
         yield from self.solver.steps(problem, state)

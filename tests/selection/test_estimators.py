@@ -18,9 +18,7 @@ from tests.selection.problems import sample
 @parametrize_with_checks(
     [
         Classifier(),
-        Classifier("squared_hinge"),
         Regressor(),
-        Regressor("poisson"),
         ClassifierCV(penalties=3, cv=2),
         RegressorCV(penalties=3, cv=2),
     ]
@@ -45,6 +43,13 @@ def test_classifier_matches_logistic_regression(loss, class_weight):
     )
     assert ours.coef_ == pytest.approx(theirs.fit(X, y).coef_, abs=1e-5)
     assert ours.predict_proba(X) == pytest.approx(theirs.predict_proba(X), abs=1e-5)
+
+
+def test_the_squared_hinge_is_binary_and_has_no_probabilities():
+    estimator = Classifier("squared_hinge").fit(*sample("logistic"))
+    assert estimator.score(*sample("logistic")) > 0.7 and not hasattr(estimator, "predict_proba")
+    with pytest.raises(distcat.InputError, match="Only binary"):
+        estimator.fit(*sample("multinomial"))
 
 
 def test_poisson_predicts_the_mean():

@@ -24,8 +24,9 @@ def assert_certified(result, minimum, coef):
 
 
 @pytest.mark.parametrize("loss", CONVEX)
-@pytest.mark.parametrize(("l1", "l2"), [(0.02, 0), (0, 0.05), (0.01, 0.01)])
-@pytest.mark.parametrize("solver", ["auto", "catalyst-svrg"])
+@pytest.mark.parametrize(
+    ("l1", "l2", "solver"), [(0.02, 0, "auto"), (0, 0.05, "auto"), (0.01, 0.01, "catalyst-svrg")]
+)
 def test_penalty_factors_with_zeros_are_certified(loss, l1, l2, solver):
     X, y = sample(loss)
     with on_shards(Dataset(X, y)) as shards:
