@@ -64,11 +64,17 @@ def lose_and_regain_a_node():
 
         def device():
             time.sleep(0.1)
-            return ray.get_runtime_context().get_node_id(), os.environ["CUDA_VISIBLE_DEVICES"]
+            return ray.get_runtime_context().get_node_id(), os.environ.get("CUDA_VISIBLE_DEVICES")
 
         with Cluster(device="cuda") as cluster:
             report["gpus"] = list(cluster.scatter([device] * cluster.workers))
         report["left_running"] = ray.is_initialized() and ray.get(ray.put(True))
+
+        ray.shutdown()
+        os.environ["RAY_ADDRESS"] = nodes.address
+        with Cluster(1, device="cpu") as cluster:
+            [report["joined"]] = cluster.scatter([device])
+        report["disconnected"] = not ray.is_initialized() and nodes.remaining_processes_alive()
     print(json.dumps(report))
 
 
@@ -109,3 +115,8 @@ def test_too_few_gpus_is_an_error_after_the_wait(report):
 
 def test_the_users_ray_is_left_running(report):
     assert report["left_running"]
+
+
+def test_a_cluster_in_ray_address_is_joined_and_left_running(report):
+    assert report["joined"][0] in report["regrown"]
+    assert report["disconnected"]
