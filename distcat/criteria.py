@@ -13,6 +13,11 @@ from distcat.prox import ElasticNet
 EPSILON = float(np.finfo(float).eps)
 
 
+def _resolution(null: Evaluation) -> float:
+    """How finely float64 can place a prediction."""
+    return 8 * EPSILON * float(np.abs(null.x).max())
+
+
 class GapCriterion:
     """gap <= tol |F|, or the gap is at the rounding level of F at the default start."""
 
@@ -20,7 +25,7 @@ class GapCriterion:
 
     def __init__(self, problem: Problem, null: Evaluation, tol: float) -> None:
         self.certificate, self.tol = Certificate(problem), tol
-        self._floor = 4 * EPSILON * abs(null.objective)
+        self._floor = 4 * EPSILON * abs(null.objective) + null.curvature * _resolution(null) ** 2
         self._last_try = math.inf  # the guess at which the certificate was last tightened
 
     def observe(self, point: Evaluation) -> float:
@@ -62,7 +67,7 @@ class GradientCriterion:
         self._problem, self._null = problem, null
         self._initial = self.norm(null)
         rounding = 4 * EPSILON * math.sqrt(abs(null.loss) * null.curvature * problem.size)
-        self._enough = max(tol * self._initial, rounding)
+        self._enough = max(tol * self._initial, rounding + null.curvature * _resolution(null))
 
     def norm(self, point: Evaluation) -> float:
         penalty = self._problem.penalty

@@ -35,9 +35,12 @@ class Part(Protocol):
     blocks: Sequence[Block]
     rows: int
     share: float  # of the total weight
-    swept: int  # rows visited so far
     penalty: FlatPenalty
     memory: dict[str, Any]  # a method's own; it is lost if the worker is
+
+    @property
+    def swept(self) -> int:
+        """Rows visited so far."""
 
     def evaluate(self, x: Array, keep: bool = True) -> tuple[float, Array, float]:
         """Loss, gradient and curvature. If `keep`, x becomes the snapshot."""

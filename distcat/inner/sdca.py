@@ -16,7 +16,7 @@ from distcat.kernels.cpu.dual import ascend
 from distcat.linear.part import LinearPart
 from distcat.linear.problem import LinearProblem
 from distcat.linear.survey import Statistics
-from distcat.problem import Evaluation, Problem
+from distcat.problem import ROUNDING, Evaluation, Problem
 from distcat.prox import ElasticNet
 
 
@@ -38,7 +38,8 @@ class SDCA:
 
     It suits data with more columns than rows, where rows are nearly orthogonal. It needs one L2
     penalty for all columns. Shards add their steps as in CoCoA+ (Ma et al. 2015). The intercept has
-    no penalty, so a proximal term holds it, which is moved after every step.
+    no penalty, so a proximal term holds it in place of kappa's, weighted as for a column as long as
+    a third of a row.
 
     Parameters
     ----------
@@ -70,19 +71,19 @@ class SDCA:
 
         # The model is base - gains * dual, where dual = mean(alpha_i (x_i, 1)).
         gains = np.full((problem.shape[0], 1), 1 / ridge)
-        gains[-1] = problem.frame.intercept / (hold + kappa)
-        base = kappa * problem.model(subproblem.centre) if kappa else np.zeros(problem.shape)
-        base[-1] += hold * memory.get("intercept", at.x[-problem.shape[1] :])
-        base *= gains
+        gains[-1] = problem.frame.intercept / hold
+        centre = subproblem.centre.reshape(problem.shape)
+        base = centre * (kappa / ridge)
+        base[-1] = centre[-1] if kappa else memory.get("intercept", centre[-1])
         epochs = partial(self._epochs, base, gains, memory.get("dual"), shards, subproblem.seed())
         [dual] = problem.gather(epochs)
         model = base - gains * dual
         memory["intercept"] = model[-1].copy()
         if shards > 1:
             memory["dual"] = dual
-        [new] = problem.evaluate(problem.point(model), keep=False)
+        [new] = problem.evaluate(model.ravel(), keep=False)
         # The dual always gains, but the primal need not.
-        return min(new, at, key=subproblem.value)
+        return new if new.objective <= at.objective + ROUNDING * abs(at.objective) else at
 
     def _epochs(
         self, base: Array, gains: Array, dual: Array | None, shards: int, seed: list[int], part: LinearPart

@@ -37,7 +37,7 @@ class Curvature:
     def metric(self, problem: LinearProblem, ridge: Array) -> Metric:
         """With `ridge` added to its diagonal."""
         if self.kind == "identity":
-            return Identity(self.mean / problem.shape[1] + float(ridge.max()))
+            return Identity(problem, ridge, self.mean)
         if self.kind == "diagonal":
             return Diagonal(problem, ridge, self.mean, *self.sums)
         assert self.layout is not None

@@ -15,17 +15,21 @@ from distcat.metrics import lasso
 from distcat.metrics.arrow import Arrow
 from distcat.metrics.layout import Layout
 
-T = dict(damp=1e-3)
+RARE = 1e-3  # a diagonal metric takes each column to have at least this share of the mean curvature
 
 
 class Identity:
-    """A multiple of it."""
+    """A multiple of it, except that the intercept is brought to the size of the largest column."""
 
-    def __init__(self, size: float) -> None:
-        self._inverse = 1 / size
+    def __init__(self, problem: LinearProblem, ridge: Array, curvature: float) -> None:
+        self._outputs, largest = problem.shape[1], float(problem.mean_squares[:-1].max())
+        self._inverse = 1 / (curvature / self._outputs * (largest or 1.0) + float(ridge.max()))
+        self._intercept = min(1.0, 2 * largest) or 1.0
 
     def solve(self, v: Array, keep: Array | None = None) -> Array:
-        return v * self._inverse
+        move = v * self._inverse
+        move[-self._outputs :] *= self._intercept
+        return move
 
 
 class _Sheared:
@@ -51,7 +55,7 @@ class Diagonal(_Sheared):
         mean, K = sums[0] / curvature * problem.frame.intercept, problem.shape[1]
         super().__init__(problem, problem.shift + mean)
         spread = np.maximum(sums[1] - mean * sums[0], 0) * problem.frame.scale**2
-        entries = (np.append(spread, curvature) + T["damp"] * curvature) / K + ridge[::K]
+        entries = (np.append(spread, curvature) + RARE * curvature) / K + ridge[::K]
         self._inverse = 1 / entries[:, None]
 
     def solve(self, v: Array, keep: Array | None = None) -> Array:
