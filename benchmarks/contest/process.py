@@ -149,6 +149,15 @@ class Runner:
         return 0
 
 
+def _cpu_seconds() -> float:
+    """Of this process and of those that it started, such as a JVM."""
+    total = time.process_time()
+    for child in psutil.Process().children(recursive=True):
+        with contextlib.suppress(psutil.Error):
+            total += sum(child.cpu_times()[:2])
+    return total
+
+
 def _serve(pipe: Connection, entrant: Entrant, file: Path, memory: int) -> None:
     os.dup2(2, 1)  # standard output is for the table
     warnings.simplefilter("ignore")  # the referee judges convergence
@@ -162,9 +171,9 @@ def _serve(pipe: Connection, entrant: Entrant, file: Path, memory: int) -> None:
             pipe.send(machine.blas_kernels())
             while True:
                 tol = pipe.recv()
-                wall, cpu = time.perf_counter(), time.process_time()
+                cpu, wall = _cpu_seconds(), time.perf_counter()
                 answer = solve(tol)
-                pipe.send((answer, time.perf_counter() - wall, time.process_time() - cpu))
+                pipe.send((answer, time.perf_counter() - wall, _cpu_seconds() - cpu))
     except MemoryError:
         pipe.send(Stopped("out of memory"))
     except Exception as error:

@@ -142,7 +142,7 @@ _METHOD = f"""
 - Imports, compilation and a peer's preferred data layout are off the clock, and peers skip their
   input checks where they can. distcat's time includes `Dataset()`, its checks and all set-up.
 - distcat and the peers that the search put within {CONTENDER:g}x of the fastest take turns.
-  Each runs {{repeats}} times or until it has used {ENOUGH_SECONDS:g} s, and its best time counts.
+  Each one's best time counts, out of {{repeats}}, or fewer once it has used {ENOUGH_SECONDS:g} s.
   Other peers run once, for at most {STRAGGLER:g}x the fastest.
 - "Certified" is a fit with `tol=1e-6`. Its ratio compares the whole fit with the moment at which
   that same fit first came within the target.
