@@ -194,7 +194,7 @@ class Fitting(_Fitting):
         model, report = self._run(budget, warm, observers, checkpoint)
         return Result(
             coef=model[:-1].T.copy() if problem.loss.multiclass else model[:-1, 0].copy(),
-            intercept=model[-1].copy() if problem.loss.multiclass else float(model[-1, 0]),
+            intercept=model[-1] - model[-1].mean() if problem.loss.multiclass else float(model[-1, 0]),
             loss=problem.loss,
             classes=problem.statistics.labels,
             feature_names=schema.feature_names,

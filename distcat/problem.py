@@ -131,9 +131,10 @@ class Problem:
         self._workers_know = False
 
     def _evaluation(self, x: Array, loss: float, gradient: Array, curvature: float) -> Evaluation:
-        objective = float(loss + self.penalty.value(x))
-        if not np.isfinite(objective + gradient @ gradient):
-            objective = np.inf
+        with np.errstate(over="ignore", invalid="ignore"):
+            objective = float(loss + self.penalty.value(x))
+            if not np.isfinite(objective + gradient @ gradient):
+                objective = np.inf
         return Evaluation(x, float(loss), gradient, objective, float(curvature))
 
 

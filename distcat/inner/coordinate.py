@@ -86,7 +86,9 @@ class CoordinateDescent:
         else:
             move = _descend_on_driver(problem, x, model, accuracy)
         direction[np.append(chosen, -1)] = move
-        direction[-1] += (problem.frame.centre - problem.shift)[chosen] * problem.frame.scale[chosen] @ move[:-1]
+        direction[-1] += (
+            (problem.frame.centre - problem.shift)[chosen] * problem.frame.scale[chosen] @ move[:-1]
+        )
         new, length = backtrack(subproblem, at, lambda t: x + t * direction, lambda x: problem.evaluate(x)[0])
         memory["gain"] = (at.objective - new.objective) / (abs(at.objective) + 1e-300)
         memory["figures"] = {"working_set": len(chosen), "step": length}
@@ -127,7 +129,7 @@ def _descend_on_driver(problem: LinearProblem, x: Array, model: _Model, accuracy
 def _without_intercept(
     model: _Model, owner: LinearProblem | LinearPart, linear: Array, total: float
 ) -> tuple[Array, float]:
-    """The slopes with the intercept at its best, for columns taken about the shift; and 1 over its curvature."""
+    """The slopes of the shifted columns with the intercept at its best, and 1 over its curvature."""
     frame, chosen = owner.frame, model.chosen
     shear = (frame.centre[chosen] - owner.shift[chosen]) * frame.scale[chosen]
     inverse_total = frame.intercept / (total + model.intercept_ridge)

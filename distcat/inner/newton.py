@@ -22,8 +22,6 @@ from distcat.metrics.secant import Pair, two_loop
 from distcat.problem import Evaluation, Problem
 from distcat.prox import ElasticNet
 
-T = dict(first=30, rent=3, keep=0, acc=0.1, decay=0.25, lm=1.0)
-
 
 @dataclass(frozen=True, eq=False)
 class _Model:
@@ -67,7 +65,9 @@ class Newton:
     def kappa(self, problem: Problem, at: Evaluation) -> float:
         linear, penalty = linear_elastic_net(problem, "A Newton or L-BFGS step")
         if self.metric == "hessian" and Layout.of(linear, penalty.smooth) is None:
-            raise InputError(f'This Hessian would pass the limit of {MAX_BYTES // 10**6} MB. Use metric="auto".')
+            raise InputError(
+                f'This Hessian would pass the limit of {MAX_BYTES // 10**6} MB. Use metric="auto".'
+            )
         return 1e-4 * max(at.curvature, 1e-12)
 
     def step(self, subproblem: Subproblem, at: Evaluation) -> Evaluation:
@@ -97,20 +97,18 @@ class Newton:
 
         new, length = backtrack(subproblem, at, path, evaluate)
 
-        damping = T["decay"] * model.damping if stale else model.damping
+        damping = model.damping / 4 if stale else model.damping
         if length < 1 and isinstance(model.metric, Hessian) and promise > 0:
             # Enough to have shortened the step as the search did.
-            along = 2 * promise / float(direction @ direction)
-            damping = model.damping + T["lm"] * along * (1 / max(length, 1e-6) - 1)
+            damping = model.damping + 2 * promise / float(direction @ direction) * (1 / max(length, 1e-6) - 1)
         if length == 0:
-            model = _Model(model.curvature, model.builds, drift=math.inf, damping=damping)
+            model = _Model(model.curvature, model.builds, drift=math.inf)
+        elif stale:
+            model = _Model(curvature, builds, promise=promise, pairs=model.pairs)
         else:
-            pairs = self._pairs(subproblem, problem, penalty, model, stale, curvature, at, new)
-            if stale:
-                model = _Model(curvature, builds, promise=promise, damping=damping, pairs=pairs)
-            else:
-                model = replace(model, age=model.age + 1, drift=drift, promise=promise, damping=damping, pairs=pairs)
-        subproblem.memory["model"] = model
+            model = replace(model, age=model.age + 1, drift=drift, promise=promise)
+        pairs = self._pairs(subproblem, problem, penalty, model, at, new) if length else ()
+        subproblem.memory["model"] = replace(model, damping=damping, pairs=pairs)
         subproblem.memory["figures"] = {"metric": kind, "metric_rows": curvature.share, "step": length}
         return new
 
@@ -129,24 +127,19 @@ class Newton:
         problem: LinearProblem,
         penalty: ElasticNet,
         model: _Model,
-        stale: bool,
-        curvature: Curvature,
         old: Evaluation,
         new: Evaluation,
     ) -> tuple[Pair, ...]:
         """Those for the next step. A new Hessian knows better than pairs from before it."""
-        pairs = model.pairs
-        if curvature.kind == "hessian":
-            whole = not _is_shared(problem, curvature)
-            if not penalty.smooth or (stale and whole and curvature.is_exact):
-                return ()
-            if stale and whole:
-                pairs = pairs[len(pairs) - T["keep"]:] if T["keep"] else ()
-        if not self.pairs:
+        pairs, curvature = model.pairs, model.curvature
+        renewed = curvature.kind == "hessian" and model.age == 0 and not _is_shared(problem, curvature)
+        if not self.pairs or (renewed and curvature.is_exact):
+            return ()
+        if curvature.kind == "hessian" and not penalty.smooth:  # coordinate descent cannot use them
             return ()
         move, change = new.x - old.x, new.gradient - old.gradient
         change += (penalty.l2 + subproblem.kappa if subproblem.kappa else penalty.l2) * move
-        return (*pairs, Pair.of(move, change))[-self.pairs :]
+        return (*(() if renewed else pairs), Pair.of(move, change))[-self.pairs :]
 
 
 def _is_shared(problem: LinearProblem, curvature: Curvature) -> bool:
@@ -166,7 +159,12 @@ def _with_metric(model: _Model, problem: LinearProblem, penalty: ElasticNet, kap
 
 
 def _direction(
-    subproblem: Subproblem, problem: LinearProblem, penalty: ElasticNet, at: Evaluation, slope: Array, model: _Model
+    subproblem: Subproblem,
+    problem: LinearProblem,
+    penalty: ElasticNet,
+    at: Evaluation,
+    slope: Array,
+    model: _Model,
 ) -> tuple[Array, Callable[[float], Array]]:
     """The model's step, and the points to try along it."""
     x, metric = at.x, model.metric
@@ -177,7 +175,7 @@ def _direction(
     elif isinstance(metric, Hessian):
         # Solve the model about as well as it stands for the problem.
         exact = model.curvature.is_exact
-        accuracy = 1e-6 if exact and problem.loss.quadratic else T["acc"] / (10 if exact else 1)
+        accuracy = 1e-6 if exact and problem.loss.quadratic else 0.1 / (10 if exact else 1)
         direction = metric.lasso(x, subproblem.gradient(at) + penalty.l2 * x, penalty.l1, accuracy)
     else:
         return _orthant_step(x, slope, penalty.l1, metric, model.pairs)

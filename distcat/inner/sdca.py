@@ -58,7 +58,9 @@ class SDCA:
         linear, penalty = linear_elastic_net(problem, "SDCA")
         require_serial_kernels(linear, "SDCA")
         if not has_one_ridge(linear, penalty):
-            raise InputError("SDCA needs one L2 penalty above 0 for all features, and no L1. Use auto instead.")
+            raise InputError(
+                "SDCA needs one L2 penalty above 0 for all features, and no L1. Use auto instead."
+            )
         smoothness = linear.loss.smoothness or max(at.curvature, 1e-12)
         steps = self.passes * problem.rows / problem.shards.count
         return 0.3 * smoothness * (mean_row_square(linear.statistics) or 1.0) / steps
@@ -103,7 +105,17 @@ class SDCA:
             for piece in map(rows.piece, rng.permutation(len(tables))):
                 order = rng.permutation(len(piece.h))
                 table = tables[piece.number]
-                ascend(piece.X, piece.labelled, rows.loss, rows.classes, order, gain, intercept_gain, *table, model)
+                ascend(
+                    piece.X,
+                    piece.labelled,
+                    rows.loss,
+                    rows.classes,
+                    order,
+                    gain,
+                    intercept_gain,
+                    *table,
+                    model,
+                )
                 rows.swept += len(order)
         start -= model.reshape(part.shape)
         start *= np.divide(1, gains * shards, out=np.zeros_like(gains), where=gains > 0)

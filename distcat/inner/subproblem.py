@@ -80,4 +80,6 @@ def linear_elastic_net(problem: Problem, method: str) -> tuple[LinearProblem, El
 
 def require_serial_kernels(problem: LinearProblem, method: str) -> None:
     if not problem.statistics.sequential:
-        raise InputError(f"{method} takes one small step after another, which needs a CPU. Use catalyst-svrg.")
+        raise InputError(
+            f"{method} takes one small step after another, which needs a CPU. Use catalyst-svrg."
+        )

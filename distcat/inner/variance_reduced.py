@@ -10,11 +10,10 @@ import numpy as np
 
 from distcat.arrays import Array
 from distcat.errors import InputError
+from distcat.inner.local_epochs import LocalEpochs
 from distcat.inner.mini_batch import MiniBatchEpochs
 from distcat.inner.smoothness import convexity
-from distcat.inner.subproblem import Subproblem, linear_elastic_net
-from distcat.kernels.backend import Epoch
-from distcat.linear.part import LinearPart
+from distcat.inner.subproblem import Subproblem
 from distcat.linear.problem import LinearProblem
 from distcat.problem import Evaluation, Part, Problem
 from distcat.prox import ElasticNet
@@ -39,6 +38,9 @@ class SVRG:
     batch : int, optional
         Rows from each shard in a synchronous step. Default: the square root of a shard's rows.
         Local epochs take mini-batches too, for a `FiniteSum` or a `penalty`.
+    damp : bool
+        In local epochs, hold back each coefficient where the shard has less curvature than all the
+        data, or where a long step would leave the region that the snapshot describes.
     """
 
     mode: str = "local"
@@ -46,8 +48,10 @@ class SVRG:
     sampler: str = "curvature"
     passes: float = 1.0
     batch: int | None = None
+    damp: bool = True
 
     remember = False
+    rough = True
 
     def __post_init__(self) -> None:
         if self.mode not in ("local", "synchronous"):
@@ -69,7 +73,7 @@ class SVRG:
             return 1 / (3 * self.step_size * steps)
         if self.sampler == "uniform":
             return problem.row_smoothness(at) / steps
-        return KAPPA * problem.mean_smoothness(at) / steps
+        return problem.mean_smoothness(at) / steps
 
     def theoretical_kappa(self, problem: Problem, at: Evaluation, mu: float) -> float:
         """What maximises the rate proved for uniform draws, over sqrt(mu + kappa)."""
@@ -91,44 +95,11 @@ class SVRG:
     def _local(self, subproblem: Subproblem, at: Evaluation) -> Array:
         if batches := self._mini_batches(subproblem.problem):
             return batches.step(subproblem, at)
-        problem, _ = linear_elastic_net(subproblem.problem, f"A local epoch of {type(self).__name__}")
         step = self.step_size
         if step is None and self.sampler == "uniform":
-            step = 1 / (3 * problem.row_smoothness(at))
-        centre = None if subproblem.centre is at.x else subproblem.centre
-        epoch = partial(self._epoch, at.x, at.gradient, centre, subproblem.kappa, step, subproblem.seed())
-        return problem.gather(epoch)[0]
-
-    def _epoch(
-        self,
-        x: Array,
-        gradient: Array,
-        centre: Array | None,
-        kappa: float,
-        step: float | None,
-        seed: list[int],
-        part: LinearPart,
-    ) -> tuple[Array]:
-        if part.share == 0:
-            return (np.zeros_like(x),)
-        assert isinstance(part.penalty, ElasticNet)
-        part.snapshot(x)
-        if self.remember:
-            part.leave_snapshot()
-        epoch = Epoch(
-            start=x.reshape(part.shape),
-            gradient=gradient.reshape(part.shape),
-            centre=(x if centre is None else centre).reshape(part.shape),
-            kappa=kappa,
-            l1=part.penalty.l1.reshape(part.shape),
-            l2=part.penalty.l2.reshape(part.shape),
-            remember=self.remember,
-            by_curvature=self.sampler == "curvature",
-            step=step,
-            passes=self.passes,
-            seed=int(np.random.default_rng([*seed, part.index]).integers(2**62)),
-        )
-        return (part.share * part.kernels.epoch(epoch).ravel(),)
+            step = 1 / (3 * subproblem.problem.row_smoothness(at))
+        by_curvature = self.sampler == "curvature"
+        return LocalEpochs(self.remember, by_curvature, step, self.passes, self.damp).step(subproblem, at)
 
     def _synchronous(self, subproblem: Subproblem, at: Evaluation) -> Array:
         problem = subproblem.problem
@@ -175,6 +146,3 @@ class SAGA(SVRG):
     """
 
     remember = True
-
-
-KAPPA = 0.3

@@ -97,7 +97,7 @@ class Epoch(NamedTuple):
     seed: int
 
 
-CURVATURE_STEP = 0.7
+CURVATURE_STEP = 0.5
 
 
 class Rows(Protocol):
@@ -112,7 +112,7 @@ class Rows(Protocol):
         """max s_i |phi_i|^2 and max s_i h_i |phi_i|^2."""
 
     def diagonal(self, shift: Array) -> Array:
-        """Shape (2, width): the sums of s_i h_i t_ij and s_i h_i t_ij^2, for t = x - shift as in `GramPlan`."""
+        """Shape (2, width): the sums of s_i h_i t_ij and s_i h_i t_ij^2, for t = x - `GramPlan.shift`."""
 
     def gram(self, plan: GramPlan) -> Gram: ...
 

@@ -71,7 +71,7 @@ def _inverse_spread(statistics: Statistics, centre: Array, ridge: Array, rank: i
 
 def is_underdetermined(statistics: Statistics, rows: int) -> bool:
     """Whether more columns vary than there are rows."""
-    return np.count_nonzero(statistics.variance) > rows
+    return int(np.count_nonzero(statistics.variance)) > rows
 
 
 def to_model(frame: Frame, x: Array) -> Array:

@@ -50,7 +50,8 @@ def _targets(view: View, block: Block) -> _Targets:
     if not len(y):
         return _Targets(0.0, 0.0, (np.inf, 0), np.empty(0), np.empty(0))
     row = int(y.argmin())
-    classes = mass = np.empty(0)
+    classes: Array = np.empty(0)
+    mass: Array = np.empty(0)
     if view.loss.classifies:
         classes = np.array([y[row], y.max()])
         low, high = y == classes[0], y == classes[1]
@@ -59,8 +60,8 @@ def _targets(view: View, block: Block) -> _Targets:
         else:
             classes, index = np.unique(y, return_inverse=True)
             classes, mass = classes[: MAX_CLASSES + 1], np.bincount(index, weight)[: MAX_CLASSES + 1]
-    offsets = 0.0 if offset is None else weight @ offset
-    return _Targets(weight @ y, offsets, (float(y[row]), int(position[row])), classes, mass)
+    offsets = 0.0 if offset is None else float(weight @ offset)
+    return _Targets(float(weight @ y), offsets, (float(y[row]), int(position[row])), classes, mass)
 
 
 _Reply = tuple[_Targets, Moments, bool]

@@ -16,8 +16,6 @@ from distcat.metrics.layout import Layout
 from distcat.metrics.metric import Diagonal, Hessian, Identity, Metric
 from distcat.problem import Evaluation
 
-T = dict(noise=0.02, fresh=1e-3, slow=0.2, dfresh=0.3)
-
 
 @dataclass(frozen=True, eq=False)
 class Curvature:
@@ -42,24 +40,29 @@ class Curvature:
             return Diagonal(problem, ridge, self.mean, *self.sums)
         assert self.layout is not None
         if self.share < 1:  # a sample underrates some directions, the more so the smaller it is
-            noise = T["noise"] * self.layout.head / (self.share * problem.rows) * self.mean / problem.shape[1]
+            noise = 0.02 * self.layout.head / (self.share * problem.rows) * self.mean / problem.shape[1]
             ridge = ridge + noise * np.repeat(problem.mean_squares, problem.shape[1])
         return Hessian(problem, self.layout, ridge, self.mean, Gram(*self.sums))
 
     def is_stale(self, problem: LinearProblem, drift: float, age: int, rate: float) -> bool:
-        """`drift` is the objective's relative fall since it was measured, and `rate` that of the last gain."""
+        """`drift` is the objective's relative fall since then, and `rate` the ratio of the last gains."""
         if self.kind == "identity" or (problem.loss.quadratic and self.share == 1):
             return False
         if self.kind == "diagonal":
-            return drift > T["dfresh"] or age >= 50
+            return drift > 0.3 or age >= 50
         assert self.layout is not None
         cost = self.layout.cost(self.share)
-        moved = drift > min(T["fresh"] * max(1, cost / 3) ** 2, 0.1) and not problem.loss.quadratic
-        return moved or (rate > T["slow"] and age >= cost / 2)
+        moved = drift > min(1e-3 * max(1, cost / 3) ** 2, 0.1) and not problem.loss.quadratic
+        return moved or (rate > 0.2 and age >= cost / 2)
 
 
 def measure(
-    problem: LinearProblem, kind: str, layout: Layout | None, share: float, seed: list[int], at: Array | Evaluation
+    problem: LinearProblem,
+    kind: str,
+    layout: Layout | None,
+    share: float,
+    seed: list[int],
+    at: Array | Evaluation,
 ) -> tuple[Evaluation, Curvature]:
     """The curvature at a point, and its evaluation, in one round at most."""
     operation = _diagonal if kind == "diagonal" else partial(_gram, layout, share, seed)
@@ -81,7 +84,8 @@ def _diagonal(part: LinearPart) -> tuple[Array]:
     return (part.kernels.diagonal(part.shift) / part.weight,)
 
 
-def _gram(layout: Layout, share: float, seed: list[int], part: LinearPart) -> Gram:
+def _gram(layout: Layout | None, share: float, seed: list[int], part: LinearPart) -> Gram:
+    assert layout is not None
     own_seed = int(np.random.default_rng([*seed, part.index]).integers(2**62)) if share < 1 else 0
     gram = part.kernels.gram(GramPlan(part.shift, layout.tail, share, own_seed, layout.by_class))
     for sums in gram:

@@ -9,6 +9,9 @@ from distcat.kernels.cpu.primitives import kernel
 from distcat.metrics.arrow import Arrow
 from distcat.prox import soft
 
+MAX_CYCLES = 50
+SWEEPS = 5  # of coordinate descent, between Newton steps
+
 
 def minimise(matrix: Arrow, x: Array, gradient: Array, l1: Array, accuracy: float) -> Array:
     """argmin_z gradient . (z - x) + (z - x)' matrix (z - x) / 2 + l1 . |z|.
@@ -82,7 +85,3 @@ def _coordinate(z: Array, j: int, slope: float, curvature: float, l1: float) -> 
     new = target - min(max(target, -threshold), threshold)
     change, z[j] = new - z[j], new
     return change
-
-
-MAX_CYCLES = 50
-SWEEPS = 5

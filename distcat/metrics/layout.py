@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from distcat.linear.problem import LinearProblem
 
 MAX_BYTES = 64_000_000  # of one metric
-T = dict(budget=2, rows=6, grow=1.15, byclass=1000)
+MAX_BY_CLASS = 1000  # unknowns; beyond, the classes share one matrix, unless an L1 penalty needs it whole
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Layout:
     def of(problem: LinearProblem, smooth: bool) -> Layout | None:
         """None if it would pass `MAX_BYTES`."""
         schema, (size, K) = problem.shards.schema, problem.shape
-        by_class = K > 1 and (size * K <= T["byclass"] or not smooth)
+        by_class = K > 1 and (size * K <= MAX_BY_CLASS or not smooth)
         low, high = problem.statistics.exclusive if schema.sparse and not by_class else (0, 0)
         low, high = (low, high) if high - low > size / 4 else (0, 0)
         head = size - (high - low)
@@ -43,13 +43,13 @@ class Layout:
         sums = schema.rows * (length * product + 10) * pairs
         factor = order**2 * (order / 3 + high - low) / 50 + 5 * order * (order + high - low)
         # A sample must hold several rows for each unknown, and would miss the rare levels of a tail.
-        least = 1.0 if high > low else T["rows"] * order / schema.rows
+        least = 1.0 if high > low else 6 * order / schema.rows
         return Layout((low, high), head, by_class, sums / one_pass, factor / one_pass, least)
 
     def share(self, builds: int) -> float:
-        """The share of the rows to sum over. It grows with each build, in case noise is what slows the fit."""
-        affordable = (T["budget"] + self.factor_cost) / self.sum_cost
-        share = max(affordable, self.least_share) * T["grow"] ** min(builds, 100)
+        """The share of the rows to sum over. It grows with each build, in case noise slows the fit."""
+        affordable = (2 + self.factor_cost) / self.sum_cost
+        share = max(affordable, self.least_share) * 1.15 ** min(builds, 100)
         return share if share < 0.4 else 1.0
 
     def is_worthwhile(self, steps: int = 0, sample: bool = True) -> bool:

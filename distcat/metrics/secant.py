@@ -21,7 +21,10 @@ class Pair(NamedTuple):
 
 
 def two_loop(pairs: Sequence[Pair], solve: Callable[[Array], Array], v: Array, rescale: bool) -> Array:
-    """Apply the corrected inverse to v, which is overwritten (Nocedal 1980). `rescale` first fits the metric's size to the last pair."""
+    """Apply the corrected inverse to v, which is overwritten (Nocedal 1980).
+
+    `rescale` first fits the metric's size to the last pair.
+    """
     pairs = [pair for pair in pairs if pair.product > 0]
     shares = []
     for move, change, product in reversed(pairs):

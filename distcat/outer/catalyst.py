@@ -58,8 +58,9 @@ class Catalyst:
         maximises its proved rate over sqrt(mu + kappa); where that is not positive, it runs alone,
         as it does with 0 and no momentum. A callable takes k.
     mu : float or "estimate", optional
-        The strong convexity. Default: the penalty's. "estimate" follows the curvature of the Moreau
-        envelope as Free R-WAPG does, with no guarantee.
+        The strong convexity. Default: the penalty's; or 0, leaving the rest to restarts, if one pass of
+        an inner method that declares itself `rough` falls well short of the subproblem's optimum.
+        "estimate" follows the curvature of the Moreau envelope as Free R-WAPG does, with no guarantee.
     rule : {"one-pass", "C1", "C2"} or callable
         When a subproblem is solved: after one step of the inner method (the paper's C3), or once its
         duality gap meets the paper's absolute or relative criterion, or a function of k.
@@ -71,7 +72,7 @@ class Catalyst:
         Take a proximal gradient step from the warm start first. For a non-smooth F, the paper's
         bounds on the inner steps assume it.
     restart : bool
-        If F rises, keep x_k and drop the momentum; if it rises without momentum, raise kappa.
+        If F rises, keep x_k and drop the momentum; if it rises soon after a restart, raise kappa.
     max_inner : int
         The most inner steps for one subproblem.
     """
@@ -130,6 +131,13 @@ class Catalyst:
         mu = problem.penalty.mu if self.mu is None or isinstance(self.mu, str) else self.mu
         chosen = own if self.kappa is None else self._kappa(problem, state, mu)
         kappa, momentum = chosen + state.caution * own, self.momentum if chosen else None
+        if (
+            self.mu is None
+            and self.rule == "one-pass"
+            and self.restart
+            and getattr(self.inner, "rough", False)
+        ):
+            mu = 0.0
         q = state.q if self.mu == "estimate" else min(mu / (mu + kappa), 1 - 1e-9) if mu else 0.0
         subproblem = Subproblem(problem, y, kappa, state.inner_steps, dict(state.memory))
         if k == 0:
@@ -154,9 +162,13 @@ class Catalyst:
         estimated = _estimate(state, z, y_next) if self.mu == "estimate" else {}
         state = state._replace(stride=None)
         if self.restart and not x_next.objective <= x.objective + ROUNDING * abs(x.objective):
-            caution = max(3.0, 4 * state.caution) if y is x.x else state.caution
+            # A rise before momentum has built up is the inner method's overshoot, which kappa damps.
+            growth = 4 if y is x.x else 2 if k < 8 else 1
+            caution = growth * (1 + state.caution) - 1
             return state._replace(centre=x.x, warm=x, k=0, caution=caution, restarts=state.restarts + 1)
-        state = state._replace(point=x_next, caution=RELAX * state.caution)
+        state = state._replace(
+            point=x_next, caution=state.caution * (1 - 0.5 / (1 + min(state.restarts, 25)))
+        )
         if self.restart and y_next is not z and (not is_finite(warm) or (y - z) @ (z - x.x) > 0):
             return state._replace(centre=z, warm=x_next, k=0, restarts=state.restarts + 1)
         return state._replace(centre=y_next, warm=warm, k=k + 1, alpha=alpha, **estimated)
@@ -221,6 +233,3 @@ def _evaluate(problem: Problem, x: Array | Evaluation, start: Array) -> tuple[Ev
         return x, x if start is x.x else problem.evaluate(start)[0]
     points = problem.evaluate(x) if start is x else problem.evaluate(x, start)
     return points[0], points[-1]
-
-
-RELAX = 0.8

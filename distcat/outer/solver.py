@@ -28,7 +28,7 @@ class Solver(Protocol):
     """
 
     def start(self, problem: Problem, x: Any) -> Any:
-        """The `State` at the array x. Raises `InputError`, with the reason, if it cannot solve the problem."""
+        """The `State` at the array x. Raises `InputError`, with the reason, if it cannot solve this."""
 
     def steps(self, problem: Problem, state: Any) -> Iterator[Any]:
         """The states that follow `state`, which is never mutated."""

@@ -204,9 +204,9 @@ class CpuRows:
     def gram(self, plan: GramPlan) -> Gram:
         low, high = plan.tail
         size = self.backend.width + 1 - (high - low)
-        pairs = list(zip(*np.triu_indices(self.outputs), strict=True)) if plan.by_class else [None]
-        shapes = (len(pairs), size, size), (high - low, size), high - low
-        outs: dict[int, Gram] = defaultdict(lambda: Gram(*map(np.zeros, shapes)))
+        pairs: list[Any] = list(zip(*np.triu_indices(self.outputs), strict=True)) if plan.by_class else [None]
+        shapes = (len(pairs), size, size), (high - low, size), (high - low,)
+        outs: dict[int, Gram] = defaultdict(lambda: Gram(*(np.zeros(shape) for shape in shapes)))
         shift = frozen(plan.shift)
 
         def job(piece: Piece, rows: Array, inflate: Array, lane: int, start: int, stop: int) -> None:

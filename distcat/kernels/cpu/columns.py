@@ -32,7 +32,15 @@ def extract(pieces: Callable[[], Iterator[Piece]], chosen: Array, scale: Array, 
     columns = Columns(np.empty(starts[-1] + 1, np.float32), np.empty(starts[-1] + 1, np.uint32), starts)
     cursor, first_row = starts.copy(), 0
     for piece in pieces():
-        _fill(piece.X, len(piece.h), first_row, slots, np.column_stack([shift, scale])[np.append(chosen, 0)], cursor, columns)
+        _fill(
+            piece.X,
+            len(piece.h),
+            first_row,
+            slots,
+            np.column_stack([shift, scale])[np.append(chosen, 0)],
+            cursor,
+            columns,
+        )
         first_row += len(piece.h)
     return columns
 
@@ -48,7 +56,9 @@ def _count(X: Matrix, rows: int, slots: Array, counts: Array) -> None:
 
 
 @lean_kernel
-def _fill(X: Matrix, rows: int, first_row: int, slots: Array, frame: Array, cursor: Array, out: Columns) -> None:
+def _fill(
+    X: Matrix, rows: int, first_row: int, slots: Array, frame: Array, cursor: Array, out: Columns
+) -> None:
     # Columns that were not chosen all overwrite one spare entry, which is faster than a branch.
     spare = len(cursor) - 1
     for i in range(rows):

@@ -23,7 +23,14 @@ from distcat.kernels.cpu.primitives import (
 
 @inline
 def _prox_of_loss(
-    loss: tuple[int, float], y: float, classes: int | None, q: float, c: Array, z: Array, u: Array, work: Array
+    loss: tuple[int, float],
+    y: float,
+    classes: int | None,
+    q: float,
+    c: Array,
+    z: Array,
+    u: Array,
+    work: Array,
 ) -> None:
     """Move z to about argmin q loss(z) + |z - c|^2 / 2 by damped Newton steps, and set u to loss'(z)."""
     K = outputs(classes)

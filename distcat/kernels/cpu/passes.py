@@ -161,7 +161,7 @@ def neighbours(X: Matrix, start: int, stop: int, previous: Array) -> None:
         for p in range(first, last):
             j, _ = entry(X, i, p)
             previous[j] = max(previous[j], before)
-            before = np.int64(j)
+            before = int(np.int64(j))
 
 
 @kernel

@@ -25,11 +25,12 @@ from distcat.errors import InputError
 from distcat.losses import LOSSES, Formula
 
 Matrix = Any
+_intrinsic: Any = intrinsic  # callers leave out the first argument, which a type checker cannot see
 
 # Sums may be reordered, so that they vectorise; infinities and NaN keep their meaning.
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
-# Helpers allocate nothing, so they can borrow their arrays. Counting references would cost more than a short row.
-_INLINE: dict[str, Any] = {"forceinline": True, "_nrt": False}
+# Helpers allocate nothing, so they can borrow arrays: counting references costs more than a short row.
+_INLINE: Any = {"forceinline": True, "_nrt": False}
 inline = numba.njit(**_INLINE, **_OPTIONS)
 _VERSION = f"{zlib.crc32(Path(__file__).read_bytes()):08x}"
 
@@ -41,7 +42,7 @@ def kernel(function: Callable[..., Any], allocates: bool = True) -> Any:
     """Compile on first use, release the GIL, and cache on disk."""
     # Numba notices a change to the kernel's own file, but not to this one, which it inlines.
     function.__qualname__ += f"_{_VERSION}"
-    return numba.njit(function, nogil=True, cache=True, _nrt=allocates, **_OPTIONS)
+    return numba.njit(function, nogil=True, cache=True, **_OPTIONS | {"_nrt": allocates})
 
 
 lean_kernel = partial(kernel, allocates=False)  # takes views of arrays for free, but cannot make any
@@ -63,7 +64,7 @@ def compile_formula(formula: Formula) -> Any:
         ) from error
 
 
-@intrinsic
+@_intrinsic
 def call_formula(context: Any, address: Any, z: Any, y: Any, a: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         function = ir.FunctionType(context.get_value_type(_TRIPLE), [ir.DoubleType()] * 3)
@@ -72,7 +73,7 @@ def call_formula(context: Any, address: Any, z: Any, y: Any, a: Any) -> Any:
     return _TRIPLE(types.int64, types.float64, types.float64, types.float64), generate
 
 
-@intrinsic
+@_intrinsic
 def prefetch(context: Any, array: Any, index: Any) -> Any:
     """Ask for the cache line of `array.flat[index]`. An index out of range is harmless."""
 
@@ -168,7 +169,7 @@ def _fetch_row(X, i):  # type: ignore[no-untyped-def]
 
 
 @inline
-def outputs(classes: int | None) -> int:
+def outputs(classes: int | None) -> Any:
     return uint64(1) if classes is None else uint64(classes)
 
 
