@@ -109,5 +109,5 @@ def _tally(weight: Array, terms: dict[str, Array], histogram: Histogram | None) 
 def _values(formula: int, z: Array, y: Array, parameter: float) -> Array:
     values = np.empty(len(z))
     for i in range(len(z)):
-        values[i] = call_formula(formula, z[i], y[i], parameter)[0]  # type: ignore[call-arg]
+        values[i] = call_formula(formula, z[i], y[i], parameter)[0]
     return values

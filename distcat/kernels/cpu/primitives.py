@@ -28,7 +28,7 @@ Matrix = Any
 _intrinsic: Any = intrinsic  # callers leave out the first argument, which a type checker cannot see
 
 # Sums may be reordered, so that they vectorise; infinities and NaN keep their meaning.
-_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+_OPTIONS: Any = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
 # Helpers allocate nothing, so they can borrow arrays: counting references costs more than a short row.
 _INLINE: Any = {"forceinline": True, "_nrt": False}
 inline = numba.njit(**_INLINE, **_OPTIONS)
