@@ -14,9 +14,9 @@ from distcat.arrays import Array
 from distcat.data.source import Schema
 from distcat.data.tables import Encoding
 from distcat.data.tables.features import MISSING_LEVEL, Feature, Numeric, OneHot
-from distcat.data.tables.wording import quote_all
 from distcat.errors import InputError
 from distcat.summary import numbering
+from distcat.text import quote_all
 
 _ORIGINS = pa.schema(
     [*((name, pa.string()) for name in ("feature", "kind", "column", "level")), ("mean", pa.float64())]

@@ -17,9 +17,9 @@ from distcat.data.checks import Locate
 from distcat.data.parts import Contents, Part
 from distcat.data.source import Schema
 from distcat.data.tables import Batch, Encoder, Layout, Survey, TableOptions, responses, survey
-from distcat.data.tables.wording import quote_all
 from distcat.data.vectors import Extent, Vectors, find_vectors
 from distcat.errors import InputError
+from distcat.text import quote_all
 
 Partition = dict[str, pa.Scalar]
 """The values that a file's folders give to all its rows."""

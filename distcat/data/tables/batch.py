@@ -12,8 +12,8 @@ import numpy as np
 import pyarrow as pa
 
 from distcat.arrays import Array
-from distcat.data.tables.wording import quote
 from distcat.errors import InputError
+from distcat.text import quote
 
 Origin = Callable[[int], str]
 """Names a row of a batch, as in "a.csv, line 7". It pickles, and may be slow."""

@@ -13,8 +13,8 @@ import pyarrow.compute as pc
 
 from distcat.arrays import Array
 from distcat.data.tables.batch import Batch, Cell
-from distcat.data.tables.wording import quote
 from distcat.errors import InputError
+from distcat.text import quote
 
 MISSING = ("?", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "-nan", "NULL", "null", "\\N")
 

@@ -17,8 +17,8 @@ from distcat.data.tables.names import SPARE
 from distcat.data.tables.options import TableOptions
 from distcat.data.tables.records import SPACES, Record
 from distcat.data.tables.stream import Stream
-from distcat.data.tables.wording import count, quote
 from distcat.errors import InputError
+from distcat.text import counted, quote
 
 _RECORDS, _CELLS = 200, 30_000  # looked at
 _NUMBER = re.compile(r"(?i)[-+\u2212]?((\d[\d.,]*|[.,]\d+)(e[-+]?\d+)?|inf|infinity)")
@@ -68,7 +68,7 @@ def sniff(stream: Stream, options: TableOptions) -> Dialect:
     decimal = options.decimal or _decimal(stream, body, delimiter, options.thousands)
     notes = []
     if titles:
-        notes.append(f"Skipped {count(len(titles), 'line')} above the table in {stream.name}.")
+        notes.append(f"Skipped {counted(len(titles), 'line')} above the table in {stream.name}.")
     if not header and options.header is None:
         notes.append("The table has no header, so its columns are called column0, column1 and so on.")
     if trailing and not header:
@@ -207,7 +207,7 @@ def _parts(
 
 def ragged(stream: Stream, row: Record, fields: int) -> InputError:
     return InputError(
-        f"{stream.place(row.offset)}: {count(len(row.cells), 'field')}, starting {quote(row.cells[0])}, "
+        f"{stream.place(row.offset)}: {counted(len(row.cells), 'field')}, starting {quote(row.cells[0])}, "
         f"where the table has {fields}. Correct the line, or set the delimiter and skip_rows options."
     )
 

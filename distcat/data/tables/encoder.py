@@ -20,8 +20,8 @@ from distcat.data.tables.features import Feature, Numeric
 from distcat.data.tables.layout import Layout
 from distcat.data.tables.profiles import Profile, fits_float32
 from distcat.data.tables.surveys import Survey
-from distcat.data.tables.wording import count, quote
 from distcat.errors import InputError
+from distcat.text import counted, quote
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,5 +157,7 @@ def _no_rows(layout: Layout, survey: Survey) -> InputError:
             f"No row has a value in the target {quote(str(layout.target))}. Check the target option."
         )
     if survey.filtered:
-        return InputError(f"The filter left out all {count(survey.filtered, 'row')}. Check the where option.")
+        return InputError(
+            f"The filter left out all {counted(survey.filtered, 'row')}. Check the where option."
+        )
     return InputError("The table has no rows of data" + (" that pass the filter." if layout.filters else "."))

@@ -13,8 +13,8 @@ import pyarrow.compute as pc
 from distcat.arrays import Array
 from distcat.data.tables import cells
 from distcat.data.tables.batch import Batch, tidy
-from distcat.data.tables.wording import quote
 from distcat.errors import InputError
+from distcat.text import quote
 
 _ORDERS = {"<": "less", "<=": "less_equal", ">": "greater", ">=": "greater_equal"}
 _EQUALITIES = {"==": "in", "=": "in", "!=": "not in", "<>": "not in"}

@@ -14,8 +14,8 @@ from distcat.data.tables.layout import Layout
 from distcat.data.tables.limits import MAX_CLASSES, MAX_LEVELS, MAX_WIDTH
 from distcat.data.tables.profiles import Profile
 from distcat.data.tables.surveys import Survey, too_many_classes, too_many_levels
-from distcat.data.tables.wording import count, quote, quote_all
 from distcat.errors import InputError
+from distcat.text import counted, quote, quote_all
 
 Kind = Literal["empty", "numeric", "boolean", "dates", "categorical"]
 
@@ -37,7 +37,9 @@ def kind(name: str, profile: Profile) -> Kind:
     # A word that fills most cells, beside many different numbers, is still a stray: it means missing.
     varied = profile.figures is None or len(profile.figures) > max(len(profile.levels), 2)
     if profile.first_other and numeric and (numeric >= profile.words or varied):
-        context = f", unlike {count(profile.numbers, 'other cell')} of the column" if profile.numbers else ""
+        context = (
+            f", unlike {counted(profile.numbers, 'other cell')} of the column" if profile.numbers else ""
+        )
         raise cells.not_a_number(profile.first_other, context, "; for categories, use the categorical option")
     if profile.figures is None:
         raise InputError(

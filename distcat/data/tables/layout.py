@@ -14,8 +14,8 @@ from distcat.data.tables.encoding import Encoding
 from distcat.data.tables.filters import Filter
 from distcat.data.tables.names import SPARE, Names
 from distcat.data.tables.options import TableOptions
-from distcat.data.tables.wording import count, quote, quote_all
 from distcat.errors import InputError
+from distcat.text import counted, quote, quote_all
 
 _ROLES = ("target", "weight", "offset", "exposure")
 _TARGET_NAMES = ("target", "label", "class", "y")
@@ -101,7 +101,7 @@ class Layout:
             )
         if not self.named and len(names) != len(self.columns):
             raise InputError(
-                f"{file} has {count(len(names), 'column')} and the first file has {len(self.columns)}. "
+                f"{file} has {counted(len(names), 'column')} and the first file has {len(self.columns)}. "
                 "Files without a header need the same columns."
             )
 
@@ -212,6 +212,6 @@ def _by_position(table: Names, model: Encoding) -> dict[str, str]:
     if readings:
         return readings[-1]
     raise InputError(
-        f"The data has {count(len(table.own), 'column')}. Without a header they are matched by position, "
+        f"The data has {counted(len(table.own), 'column')}. Without a header they are matched by position, "
         f"so it needs the training table's {len(model.columns)}, or all but the target."
     )

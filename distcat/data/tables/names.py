@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 from distcat.data.tables.batch import tidy
 from distcat.data.tables.limits import MAX_COLUMNS
-from distcat.data.tables.wording import quote, quote_all
 from distcat.errors import InputError
+from distcat.text import quote, quote_all
 
 SPARE = "(last)"
 """In a file without a header, the empty cell that ends the first rows: a gap, or no column at all."""

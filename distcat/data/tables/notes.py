@@ -13,7 +13,7 @@ from distcat.data.tables.features import MISSING_LEVEL, Feature, Hashed, Numeric
 from distcat.data.tables.layout import Layout
 from distcat.data.tables.profiles import Profile
 from distcat.data.tables.surveys import Survey
-from distcat.data.tables.wording import count, listing, quote, quote_all
+from distcat.text import counted, listing, quote, quote_all
 
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uuid|guid|key)$)|[a-z](Id|ID)$")
 _MOST_FILE_NOTES = 5
@@ -22,7 +22,7 @@ _MOST_FILE_NOTES = 5
 def describe(layout: Layout, survey: Survey, encoding: Encoding) -> tuple[str, ...]:
     notes = [*survey.notes[:_MOST_FILE_NOTES]]
     if len(survey.notes) > _MOST_FILE_NOTES:
-        notes.append(f"There are {count(len(survey.notes) - _MOST_FILE_NOTES, 'more such note')} on files.")
+        notes.append(f"There are {counted(len(survey.notes) - _MOST_FILE_NOTES, 'more such note')} on files.")
     notes += layout.notes
     if layout.model is None:
         notes += [*_schema(layout, survey, encoding), *_doubts(layout, survey, encoding)]
@@ -39,7 +39,7 @@ def _schema(layout: Layout, survey: Survey, encoding: Encoding) -> Iterator[str]
         ("Hashed", Hashed, "bucket"),
     ):
         chosen = [feature for feature in encoding.features if isinstance(feature, kind)]
-        items = [quote(f.column) + (f" ({count(f.width, unit)})" if unit else "") for f in chosen]
+        items = [quote(f.column) + (f" ({counted(f.width, unit)})" if unit else "") for f in chosen]
         if items:
             yield f"{title}: {listing(items, 20)}."
     used = {feature.column for feature in encoding.features}
@@ -82,18 +82,18 @@ def _twins(levels: pa.Array) -> list[str]:
     """One group of levels that differ only in case, letter width, control characters or a last dot."""
     keys = pc.utf8_lower(pc.utf8_normalize(levels, "NFKC"))
     keys = pc.replace_substring_regex(keys, r"\p{C}|\.$", "")
-    counted = keys.value_counts()
-    repeated = counted.field("values").filter(pc.greater(counted.field("counts"), 1))
+    tally = keys.value_counts()
+    repeated = tally.field("values").filter(pc.greater(tally.field("counts"), 1))
     return list(levels.filter(pc.equal(keys, repeated[0])).to_pylist()) if len(repeated) else []
 
 
 def _changes(layout: Layout, survey: Survey, encoding: Encoding) -> Iterator[str]:
     if survey.filtered:
-        yield f"The filter left out {count(survey.filtered, 'row')}."
+        yield f"The filter left out {counted(survey.filtered, 'row')}."
     if survey.untargeted and layout.model is None:
-        yield f"Left out {count(survey.untargeted, 'row')} without a target."
+        yield f"Left out {counted(survey.untargeted, 'row')} without a target."
     elif 0 < survey.untargeted < survey.rows:
-        yield f"Scores leave out {count(survey.untargeted, 'row')} without a target."
+        yield f"Scores leave out {counted(survey.untargeted, 'row')} without a target."
     imputed, absent, unseen = [], [], []
     for feature in encoding.features:
         name, profile = quote(feature.column), survey.columns[feature.column]

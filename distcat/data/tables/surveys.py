@@ -14,8 +14,8 @@ from distcat.data.tables.features import Feature, Hashed, OneHot
 from distcat.data.tables.layout import Layout
 from distcat.data.tables.limits import MAX_CLASSES, MAX_LEVELS
 from distcat.data.tables.profiles import Profile
-from distcat.data.tables.wording import quote
 from distcat.errors import InputError
+from distcat.text import quote
 
 
 @dataclass(frozen=True, eq=False)
