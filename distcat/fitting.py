@@ -13,6 +13,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from distcat import auto, driver
+from distcat.arguments import check_number
 from distcat.arrays import Array
 from distcat.checkpoint import Checkpoints
 from distcat.criteria import Criterion, GradientCriterion, choose_criterion
@@ -24,7 +25,7 @@ from distcat.interrupts import stop_on_signals
 from distcat.linear.part import LinearPart
 from distcat.linear.problem import LinearProblem
 from distcat.model import Model
-from distcat.objective import Objective, SumObjective, check_number
+from distcat.objective import Objective, SumObjective
 from distcat.outer.solver import Solver
 from distcat.problem import Evaluation, Problem
 from distcat.result import Result, SumResult

@@ -9,10 +9,10 @@ from typing import Any, cast
 
 import numpy as np
 
+from distcat.arguments import check_range
 from distcat.arrays import Array
 from distcat.composite import Composite, check_penalty, feasible
 from distcat.errors import InputError
-from distcat.inner.settings import check_range
 from distcat.inner.smoothness import smoothness
 from distcat.penalties import Penalty
 from distcat.problem import Evaluation, Operation, Problem

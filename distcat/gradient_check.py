@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from distcat.arguments import check_number
 from distcat.errors import InputError
 from distcat.finite_sum.definition import FiniteSum
 from distcat.finite_sum.problem import SumProblem
 from distcat.losses import Loss, as_loss
-from distcat.objective import Objective, SumObjective, check_number
+from distcat.objective import Objective, SumObjective
 from distcat.problem import Evaluation, Problem
 from distcat.solve import loaded
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -10,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from distcat.arguments import check_number
 from distcat.arrays import Array
 from distcat.composite import Composite, check_penalty, feasible, scalable_groups
-from distcat.errors import InputError
 from distcat.finite_sum.definition import FiniteSum
 from distcat.finite_sum.layout import Layout
 from distcat.finite_sum.problem import SumProblem
@@ -25,15 +24,6 @@ from distcat.losses import Loss
 from distcat.penalties import Penalty
 from distcat.prox import ElasticNet, FlatPenalty
 from distcat.runtime.task import Reducer
-
-
-def check_number(name: str, value: Any, whole: bool = False) -> None:
-    """Refuse all but a finite number that is at least 0."""
-    valid = isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) < math.inf
-    if not valid or (whole and value != int(value)):
-        raise InputError(
-            f"{name} must be a {'whole' if whole else 'finite'} number, at least 0, not {value!r}."
-        )
 
 
 @dataclass(frozen=True)

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
+from distcat.arguments import has_methods
 from distcat.errors import InputError
 from distcat.inner.coordinate import CoordinateDescent
 from distcat.inner.incremental import MISO, SAG, Finito
 from distcat.inner.newton import Newton
 from distcat.inner.proximal_gradient import ProximalGradient
 from distcat.inner.sdca import SDCA
-from distcat.inner.settings import has_methods
 from distcat.inner.subproblem import InnerMethod
 from distcat.inner.variance_reduced import SAGA, SVRG
 from distcat.outer.agm import AGM

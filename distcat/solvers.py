@@ -20,6 +20,7 @@ from typing import Any
 import numpy as np
 
 from distcat import auto
+from distcat.arguments import check_number
 from distcat.composite import feasible
 from distcat.errors import InputError
 from distcat.finite_sum.definition import FiniteSum
@@ -32,7 +33,7 @@ from distcat.inner.sdca import SDCA
 from distcat.inner.subproblem import InnerMethod, Subproblem
 from distcat.inner.variance_reduced import SAGA, SVRG
 from distcat.losses import Loss, as_loss
-from distcat.objective import Objective, SumObjective, check_number
+from distcat.objective import Objective, SumObjective
 from distcat.outer.agm import AGM
 from distcat.outer.catalyst import Catalyst
 from distcat.outer.four_wheel import FourWheelCatalyst

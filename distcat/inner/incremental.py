@@ -15,9 +15,9 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from distcat.arguments import check_range
 from distcat.arrays import Array
 from distcat.errors import InputError
-from distcat.inner.settings import check_range
 from distcat.inner.smoothness import convexity
 from distcat.inner.subproblem import Subproblem, linear_elastic_net
 from distcat.kernels.cpu import tables

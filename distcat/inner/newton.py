@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from distcat.arguments import check_choice, check_range
 from distcat.arrays import Array
 from distcat.errors import InputError
 from distcat.inner.line_search import backtrack
-from distcat.inner.settings import check_choice, check_range
 from distcat.inner.subproblem import Subproblem, linear_elastic_net
 from distcat.linear.coordinates import is_underdetermined
 from distcat.linear.problem import LinearProblem

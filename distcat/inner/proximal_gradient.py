@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from distcat.inner.settings import check_range
+from distcat.arguments import check_range
 from distcat.inner.smoothness import convexity, doublings, is_finite, is_majorised, smoothness
 from distcat.inner.subproblem import Subproblem
 from distcat.problem import Evaluation, Problem

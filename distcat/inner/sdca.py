@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
+from distcat.arguments import check_range
 from distcat.arrays import Array
 from distcat.errors import InputError
-from distcat.inner.settings import check_range
 from distcat.inner.subproblem import Subproblem, linear_elastic_net, require_serial_kernels
 from distcat.kernels.cpu.backend import CpuRows
 from distcat.kernels.cpu.dual import ascend

@@ -8,8 +8,8 @@ from functools import partial
 
 import numpy as np
 
+from distcat.arguments import check_choice, check_range
 from distcat.arrays import Array
-from distcat.errors import InputError
 from distcat.inner.local_epochs import LocalEpochs
 from distcat.inner.mini_batch import MiniBatchEpochs
 from distcat.inner.smoothness import convexity
@@ -54,13 +54,10 @@ class SVRG:
     rough = True
 
     def __post_init__(self) -> None:
-        if self.mode not in ("local", "synchronous"):
-            raise InputError(f'mode must be "local" or "synchronous", not {self.mode!r}.')
-        if self.sampler not in ("curvature", "uniform"):
-            raise InputError(f'sampler must be "curvature" or "uniform", not {self.sampler!r}.')
+        check_choice("mode", self.mode, ("local", "synchronous"))
+        check_choice("sampler", self.sampler, ("curvature", "uniform"))
         for name in ("step_size", "passes", "batch"):
-            if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
-                raise InputError(f"{name} must be positive and finite, not {value}.")
+            check_range(name, getattr(self, name), above=0)
 
     def kappa(self, problem: Problem, at: Evaluation) -> float:
         """About 1 / (step x steps), at which one epoch solves the subproblem to a constant factor."""

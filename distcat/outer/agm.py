@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from distcat.arguments import check_choice, check_range
 from distcat.arrays import Array
 from distcat.composite import Composite, feasible
 from distcat.errors import InputError
-from distcat.inner.settings import check_choice, check_convex, check_range
 from distcat.inner.smoothness import doublings, is_finite, is_majorised, smoothness
+from distcat.outer.solver import check_convex
 from distcat.penalties import Simplex
 from distcat.problem import Evaluation, Problem
 

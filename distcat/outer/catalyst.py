@@ -7,13 +7,14 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+from distcat.arguments import check_choice, check_methods, check_range
 from distcat.arrays import Array
 from distcat.errors import InputError
 from distcat.inner.proximal_gradient import ProximalGradient
-from distcat.inner.settings import check_choice, check_convex, check_methods, check_range
 from distcat.inner.smoothness import is_finite
 from distcat.inner.subproblem import InnerMethod, Subproblem
 from distcat.outer.momentum import Relaxed, Schedule, first_alpha, theta
+from distcat.outer.solver import check_convex
 from distcat.problem import ROUNDING, Evaluation, Problem
 
 RULES = ("one-pass", "C1", "C2")

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from distcat.arguments import check_methods, check_range
 from distcat.arrays import Array
 from distcat.errors import InputError
-from distcat.inner.settings import check_methods, check_range
 from distcat.inner.smoothness import is_finite
 from distcat.inner.subproblem import InnerMethod, Subproblem
 from distcat.inner.variance_reduced import SVRG

@@ -13,8 +13,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+from distcat.arguments import check_range
 from distcat.errors import InputError
-from distcat.inner.settings import check_range
 
 
 class Schedule(Protocol):

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from distcat.arguments import check_range
 from distcat.arrays import Array
-from distcat.inner.settings import check_convex, check_range
 from distcat.inner.smoothness import (
     bregman,
     convexity,
@@ -18,6 +18,7 @@ from distcat.inner.smoothness import (
     smoothness,
 )
 from distcat.outer.momentum import next_alpha
+from distcat.outer.solver import check_convex
 from distcat.problem import Evaluation, Problem
 
 

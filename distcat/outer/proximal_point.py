@@ -5,15 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
+from distcat.arguments import check_methods, check_range
 from distcat.arrays import Array
 from distcat.errors import InputError
 from distcat.inner.newton import Newton
 from distcat.inner.proximal_gradient import ProximalGradient
-from distcat.inner.settings import check_convex, check_methods, check_range
 from distcat.inner.subproblem import InnerMethod
 from distcat.linear.problem import LinearProblem
 from distcat.outer.catalyst import Catalyst, CatalystState
 from distcat.outer.momentum import Relaxed, next_alpha
+from distcat.outer.solver import check_convex
 from distcat.problem import Problem
 from distcat.prox import ElasticNet
 

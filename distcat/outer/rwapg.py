@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from distcat.arguments import check_choice, check_methods, check_range
 from distcat.arrays import Array
 from distcat.errors import InputError
-from distcat.inner.settings import check_choice, check_convex, check_methods, check_range
 from distcat.inner.smoothness import (
     bregman,
     doublings,
@@ -18,6 +18,7 @@ from distcat.inner.smoothness import (
     smoothness,
 )
 from distcat.outer.momentum import Relaxed, Schedule, first_alpha, theta
+from distcat.outer.solver import check_convex
 from distcat.problem import Evaluation, Problem
 
 FORMS = ("estimating-sequence", "intermediate", "similar-triangles", "momentum")

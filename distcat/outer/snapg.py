@@ -10,14 +10,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from distcat.arguments import check_choice, check_range
 from distcat.arrays import Array
 from distcat.composite import feasible
 from distcat.errors import InputError
 from distcat.inner.samples import Sample, shard_rows
-from distcat.inner.settings import check_choice, check_convex, check_range
 from distcat.inner.smoothness import LineSearchError, smoothness
 from distcat.linear.problem import LinearProblem
 from distcat.outer.napg import NAPG, NAPGState, napg_step
+from distcat.outer.solver import check_convex
 from distcat.problem import Evaluation, Problem
 
 VARIANTS = ("growing", "fixed", "variance-reduced")

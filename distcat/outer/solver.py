@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any, Protocol
 
+from distcat.errors import InputError
 from distcat.problem import Evaluation, Problem
 
 
@@ -32,3 +33,8 @@ class Solver(Protocol):
 
     def steps(self, problem: Problem, state: Any) -> Iterator[Any]:
         """The states that follow `state`, which is never mutated."""
+
+
+def check_convex(problem: Problem, method: str) -> None:
+    if not (problem.convex and problem.penalty.convex):
+        raise InputError(f"{method} needs a convex loss and penalty. Use 4wd-catalyst instead.")

@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Integral, Real
+from typing import Any
 
+from distcat.arguments import is_amount, is_number
 from distcat.errors import InputError
 
 
@@ -33,10 +34,10 @@ class Request:
             check_count(name, getattr(self, name))
         if self.min_workers and self.workers and self.min_workers > self.workers:
             raise InputError(f"min_workers={self.min_workers} exceeds workers={self.workers}. Lower it.")
-        if not (_is_amount(self.wait) or self.wait == math.inf):
+        if not (is_amount(self.wait) or self.wait == math.inf):
             raise InputError(f"wait={self.wait!r} is not a time. Give seconds, 0 or more.")
         gpus = self.gpus_per_worker
-        if not (_is_amount(gpus) and 0 < gpus <= 1):
+        if not (is_amount(gpus) and 0 < gpus <= 1):
             raise InputError(
                 f"gpus_per_worker={gpus!r} must lie in (0, 1], as a worker drives one GPU. "
                 "To use more GPUs, raise workers."
@@ -51,9 +52,9 @@ class Request:
                     raise InputError(f"{name} applies only to Ray. Drop it, or use runtime='ray'.")
 
 
-def check_count(name: str, value: object) -> None:
+def check_count(name: str, value: Any) -> None:
     """Accept a positive whole number, or None for the default."""
-    if value is not None and (isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1):
+    if value is not None and not (is_number(value, whole=True) and value >= 1):
         raise InputError(f"{name}={value!r} is not a count. Give a whole number, 1 or more.")
 
 
@@ -63,9 +64,5 @@ def _check_resources(resources: object) -> None:
     for name, amount in resources.items():
         if name == "GPU":
             raise InputError("resources cannot name 'GPU'. Use device='cuda' and gpus_per_worker.")
-        if not isinstance(name, str) or not _is_amount(amount):
+        if not isinstance(name, str) or not is_amount(amount):
             raise InputError(f"resources has {name!r}: {amount!r}. Give names with amounts of 0 or more.")
-
-
-def _is_amount(value: object) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) < math.inf

@@ -7,11 +7,12 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any
 
+from distcat.arguments import check_number
 from distcat.errors import ConvergenceWarning, InputError
 from distcat.fitting import Budget
 from distcat.interrupts import stop_on_signals
 from distcat.losses import Loss, as_loss
-from distcat.objective import Objective, check_number
+from distcat.objective import Objective
 from distcat.outer.solver import Solver
 from distcat.registry import as_solver
 from distcat.runtime.shards import Shards

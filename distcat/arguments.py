@@ -1,4 +1,4 @@
-"""Checks of a method's settings, and of the problem that it is given."""
+"""Checks of the arguments that a user gives."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ from numbers import Integral, Real
 from typing import Any
 
 from distcat.errors import InputError
-from distcat.problem import Problem
 
 
 def check_range(
@@ -24,11 +23,15 @@ def check_range(
     """Refuse all but None, which asks for the default, and a finite number within the limits."""
     if value is None:
         return
-    is_number = isinstance(value, Integral if whole else Real) and not isinstance(value, bool)
-    if not (is_number and above < value < below and at_least <= value <= at_most):
+    if not (is_number(value, whole) and above < value < below and at_least <= value <= at_most):
         limits = {"above": above, "at least": at_least, "below": below, "at most": at_most}
-        words = " and ".join(f"{word} {limit:g}" for word, limit in limits.items() if math.isfinite(limit))
-        raise InputError(f"{name} must be a {'whole' if whole else 'finite'} number, {words}, not {value!r}.")
+        raise _refusal(name, value, whole, limits)
+
+
+def check_number(name: str, value: Any, whole: bool = False) -> None:
+    """Refuse all but a finite number that is at least 0. Here a float such as 1e3 counts as whole."""
+    if not is_amount(value) or (whole and value != int(value)):
+        raise _refusal(name, value, whole, {"at least": 0})
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
@@ -46,6 +49,15 @@ def has_methods(value: Any, *methods: str) -> bool:
     return not isinstance(value, type) and all(callable(getattr(value, name, None)) for name in methods)
 
 
-def check_convex(problem: Problem, method: str) -> None:
-    if not (problem.convex and problem.penalty.convex):
-        raise InputError(f"{method} needs a convex loss and penalty. Use 4wd-catalyst instead.")
+def is_number(value: Any, whole: bool = False) -> bool:
+    """True and False are not numbers."""
+    return isinstance(value, Integral if whole else Real) and not isinstance(value, bool)
+
+
+def is_amount(value: Any) -> bool:
+    return is_number(value) and 0 <= float(value) < math.inf
+
+
+def _refusal(name: str, value: Any, whole: bool, limits: dict[str, float]) -> InputError:
+    words = " and ".join(f"{word} {limit:g}" for word, limit in limits.items() if math.isfinite(limit))
+    return InputError(f"{name} must be a {'whole' if whole else 'finite'} number, {words}, not {value!r}.")
