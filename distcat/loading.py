@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from distcat import archive, saved_loss
 from distcat.data import storage
 from distcat.errors import InputError
 from distcat.finite_sum import model as finite_sum
 from distcat.losses import Loss
 from distcat.model import Model
+from distcat.saving import archive, saved_loss
 
 
 def load(place: storage.Place, *, loss: Loss | None = None) -> Any:

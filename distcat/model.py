@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from distcat import archive, saved_loss
 from distcat.arrays import Array
 from distcat.data.source import Source
 from distcat.data.storage import Place
 from distcat.losses import Loss
 from distcat.prediction import inputs
 from distcat.prediction.scores import gather_scores, predictions, require_probabilities, squeezed
+from distcat.saving import archive, saved_loss
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -115,7 +115,7 @@ class Model:
 
     def write_coefficients(self, place: Place) -> None:
         """Write `coefficients` as CSV or Parquet, by the suffix of the path or URI."""
-        from distcat.sheets import write_tables
+        from distcat.saving.sheets import write_tables
 
         write_tables(place, [self.coefficients()])
 

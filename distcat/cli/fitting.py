@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import click
 import numpy as np
 
-from distcat import outputs
 from distcat.cli import results, translation, workers
 from distcat.cli.predicting import load_model
 from distcat.cli.progress import Iterations, Steps
@@ -31,6 +30,7 @@ from distcat.report import write_report
 from distcat.result import Result
 from distcat.runtime.cluster import Cluster
 from distcat.runtime.shards import Shards
+from distcat.saving import outputs
 from distcat.scoring import Scores, score
 from distcat.selection.path import fit_path
 from distcat.selection.result import Path

@@ -21,8 +21,8 @@ from distcat.model import Model
 from distcat.prediction import files as prediction_files
 from distcat.prediction.scores import require_probabilities
 from distcat.runtime.shards import Shards
+from distcat.saving.sheets import write_csv
 from distcat.scoring import TITLES, Scores, score
-from distcat.sheets import write_csv
 from distcat.text import counted
 
 

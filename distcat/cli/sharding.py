@@ -7,7 +7,6 @@ from typing import Any
 
 import click
 
-from distcat import outputs
 from distcat.cli import workers
 from distcat.cli.predicting import load_model
 from distcat.cli.results import print_json
@@ -18,6 +17,7 @@ from distcat.data import storage
 from distcat.data.cache.layout import MANIFEST
 from distcat.data.cache.write import check_folder, write_shards
 from distcat.data.files import find_files
+from distcat.saving import outputs
 from distcat.text import printable
 
 

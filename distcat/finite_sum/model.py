@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from distcat import archive
 from distcat.arrays import Array
 from distcat.data.storage import Place
 from distcat.finite_sum.layout import Layout
+from distcat.saving import archive
 
 KIND = "finite-sum"
 _KEPT = ("objective", "gap", "status", "settings")

@@ -15,7 +15,6 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from distcat import outputs
 from distcat.arrays import Array
 from distcat.data import storage
 from distcat.data.files import File
@@ -23,7 +22,8 @@ from distcat.errors import InputError
 from distcat.losses import Loss
 from distcat.prediction.scores import predictions, squeezed
 from distcat.runtime.task import Reducer, Shard
-from distcat.sheets import write_tables
+from distcat.saving import outputs
+from distcat.saving.sheets import write_tables
 
 BUCKET_CELLS = 2_000_000  # an output of one bucket is small: the driver writes it, with no shared storage
 

@@ -10,7 +10,7 @@ from distcat.arrays import Array
 from distcat.errors import InputError
 from distcat.losses import Loss
 from distcat.runtime.task import Reducer, Shard
-from distcat.saved_loss import has_response
+from distcat.saving.saved_loss import has_response
 
 _Pieces = list[tuple[Array, Array]]  # each block's positions and scores
 

@@ -10,10 +10,11 @@ from scipy import optimize, sparse
 from sklearn.linear_model import LogisticRegression
 
 import distcat
-from distcat import FiniteSum, InputError, archive
+from distcat import FiniteSum, InputError
 from distcat.data.rows import cut
 from distcat.kernels.cpu.backend import CpuBackend
 from distcat.penalties import NonNegative
+from distcat.saving import archive
 from distcat.solvers import SVRG, Catalyst
 from tests.custom import strict
 from tests.custom.sums import classification, logistic, logistic_sum, regression, sharded, squares
