@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_limits
 
 import distcat
 from distcat.arrays import Array
-from distcat.registry import INNER_METHODS, as_solver
+from distcat.methods.registry import INNER_METHODS, as_solver
 from distcat.solvers import Catalyst, Relaxed, alone, iterate, open_problem
 
 TARGET = 1e-6  # of (F - F*) / F*

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from distcat import auto, driver
+from distcat import driver
 from distcat.arguments import check_number
 from distcat.arrays import Array
 from distcat.checkpoint import Checkpoints
@@ -24,6 +24,7 @@ from distcat.history import Meter, Record
 from distcat.interrupts import stop_on_signals
 from distcat.linear.part import LinearPart
 from distcat.linear.problem import LinearProblem
+from distcat.methods import auto
 from distcat.model import Model
 from distcat.objective import Objective, SumObjective
 from distcat.outer.solver import Solver

@@ -11,10 +11,10 @@ from distcat.finite_sum.definition import FiniteSum
 from distcat.fitting import Budget, Fitting, SumFitting
 from distcat.history import Record
 from distcat.losses import Loss, as_loss
+from distcat.methods.registry import as_solver
 from distcat.objective import Objective, SumObjective
 from distcat.outer.solver import Solver
 from distcat.penalties import Penalty
-from distcat.registry import as_solver
 from distcat.runtime.cluster import Cluster
 from distcat.runtime.shards import Shards
 

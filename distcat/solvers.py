@@ -19,7 +19,6 @@ from typing import Any
 
 import numpy as np
 
-from distcat import auto
 from distcat.arguments import check_number
 from distcat.composite import feasible
 from distcat.errors import InputError
@@ -33,6 +32,8 @@ from distcat.inner.sdca import SDCA
 from distcat.inner.subproblem import InnerMethod, Subproblem
 from distcat.inner.variance_reduced import SAGA, SVRG
 from distcat.losses import Loss, as_loss
+from distcat.methods import auto
+from distcat.methods.registry import alone, as_solver
 from distcat.objective import Objective, SumObjective
 from distcat.outer.agm import AGM
 from distcat.outer.catalyst import Catalyst
@@ -45,7 +46,6 @@ from distcat.outer.snapg import SNAPG
 from distcat.outer.solver import Solver
 from distcat.penalties import Penalty
 from distcat.problem import Evaluation, Problem
-from distcat.registry import alone, as_solver
 from distcat.solve import loaded
 
 __all__ = [

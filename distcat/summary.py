@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from distcat.registry import SOLVERS
+from distcat.methods.registry import SOLVERS
 from distcat.text import counted, printable
 
 if TYPE_CHECKING:

@@ -23,9 +23,9 @@ from distcat.data.source import Source
 from distcat.errors import InputError
 from distcat.infer_loss import infer_loss
 from distcat.losses import Loss, as_loss
+from distcat.methods.registry import as_solver
 from distcat.model import Model
 from distcat.prediction.inputs import prepare
-from distcat.registry import as_solver
 from distcat.report import write_report
 from distcat.result import Result
 from distcat.runtime.cluster import Cluster

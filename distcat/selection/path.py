@@ -12,9 +12,9 @@ from distcat.errors import ConvergenceWarning, InputError
 from distcat.fitting import Budget
 from distcat.interrupts import stop_on_signals
 from distcat.losses import Loss, as_loss
+from distcat.methods.registry import as_solver
 from distcat.objective import Objective
 from distcat.outer.solver import Solver
-from distcat.registry import as_solver
 from distcat.runtime.shards import Shards
 from distcat.scoring import names_for
 from distcat.selection import grid

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distcat import auto, driver
+from distcat import driver
 from distcat.arrays import Array
 from distcat.certificate import Cut, has_gap
 from distcat.criteria import Criterion, GapCriterion
 from distcat.errors import ConvergenceWarning
 from distcat.fitting import Budget, Fitting
+from distcat.methods import auto
 from distcat.objective import Objective
 from distcat.outer.catalyst import CatalystState
 from distcat.outer.solver import Solver

@@ -9,8 +9,8 @@ import pytest
 import distcat
 from distcat.errors import InputError
 from distcat.losses import LOSSES
+from distcat.methods.registry import SOLVERS
 from distcat.penalties import PENALTIES
-from distcat.registry import SOLVERS
 from tests.cuda.problems import dataset, fit_on_gpu
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcat.ConvergenceWarning")

@@ -12,8 +12,8 @@ from sklearn.linear_model import ElasticNet, LogisticRegression
 import distcat
 from distcat import solvers
 from distcat.finite_sum.definition import FiniteSum
+from distcat.methods.registry import INNER_METHODS, SOLVERS, as_solver
 from distcat.outer.rwapg import FORMS
-from distcat.registry import INNER_METHODS, SOLVERS, as_solver
 from distcat.runtime.task import LOCAL_MODULES
 from distcat.solvers import (
     AGM,

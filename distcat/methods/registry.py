@@ -13,6 +13,7 @@ from distcat.inner.proximal_gradient import ProximalGradient
 from distcat.inner.sdca import SDCA
 from distcat.inner.subproblem import InnerMethod
 from distcat.inner.variance_reduced import SAGA, SVRG
+from distcat.methods.plugins import load_object
 from distcat.outer.agm import AGM
 from distcat.outer.catalyst import Catalyst
 from distcat.outer.four_wheel import FourWheelCatalyst
@@ -22,7 +23,6 @@ from distcat.outer.proximal_point import PPM, Gueler
 from distcat.outer.rwapg import RWAPG
 from distcat.outer.snapg import SNAPG
 from distcat.outer.solver import Solver
-from distcat.plugins import load_object
 
 
 def alone(inner: InnerMethod) -> Solver:

@@ -1,0 +1,1 @@
+"""Finding a solver: by name, by `module:object`, or from the look of the problem."""
