@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from distcat.loading import load
     from distcat.losses import Loss, cauchy, huber
     from distcat.runtime.cluster import Cluster
-    from distcat.scoring import score
+    from distcat.scoring.scores import score
     from distcat.selection.path import fit_path
     from distcat.solve import fit
 
@@ -32,7 +32,7 @@ _HOMES = {
     "huber": "losses",
     "load": "loading",
     "read": "data.read",
-    "score": "scoring",
+    "score": "scoring.scores",
 }
 
 __all__ = [

@@ -19,7 +19,7 @@ from distcat.saving import archive, saved_loss
 if TYPE_CHECKING:
     import pyarrow as pa
 
-    from distcat.scoring import Scores
+    from distcat.scoring.scores import Scores
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

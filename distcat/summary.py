@@ -12,7 +12,7 @@ from distcat.text import counted, printable
 
 if TYPE_CHECKING:
     from distcat.model import Model
-    from distcat.scoring import Scores
+    from distcat.scoring.scores import Scores
 
 LARGEST = 10
 

@@ -31,7 +31,7 @@ from distcat.result import Result
 from distcat.runtime.cluster import Cluster
 from distcat.runtime.shards import Shards
 from distcat.saving import outputs
-from distcat.scoring import Scores, score
+from distcat.scoring.scores import Scores, score
 from distcat.selection.path import fit_path
 from distcat.selection.result import Path
 from distcat.solve import fit

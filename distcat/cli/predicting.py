@@ -22,7 +22,7 @@ from distcat.prediction import files as prediction_files
 from distcat.prediction.scores import require_probabilities
 from distcat.runtime.shards import Shards
 from distcat.saving.sheets import write_csv
-from distcat.scoring import TITLES, Scores, score
+from distcat.scoring.scores import TITLES, Scores, score
 from distcat.text import counted
 
 

@@ -11,7 +11,7 @@ import click
 import numpy as np
 
 from distcat.result import Result
-from distcat.scoring import TITLES, Scores
+from distcat.scoring.scores import TITLES, Scores
 from distcat.selection.result import Path
 from distcat.text import significant
 

@@ -10,7 +10,7 @@ from distcat.report import sections
 from distcat.report.markup import Markup, tag
 from distcat.report.style import STYLE
 from distcat.result import Result
-from distcat.scoring import Scores
+from distcat.scoring.scores import Scores
 from distcat.selection.result import Path
 from distcat.summary import facts
 from distcat.text import counted

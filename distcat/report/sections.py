@@ -10,7 +10,7 @@ from distcat.arrays import Array
 from distcat.report.chart import COLOURS, Line, Scale, chart
 from distcat.report.markup import Markup, bars, table, tag
 from distcat.result import Result
-from distcat.scoring import TITLES
+from distcat.scoring.scores import TITLES
 from distcat.selection.result import Path, Step
 from distcat.summary import numbering
 from distcat.text import counted

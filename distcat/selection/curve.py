@@ -9,7 +9,7 @@ import numpy as np
 
 from distcat.arrays import Array
 from distcat.errors import InputError
-from distcat.scoring import HIGHER_IS_BETTER, Scores
+from distcat.scoring.scores import HIGHER_IS_BETTER, Scores
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from distcat.methods.registry import as_solver
 from distcat.objective import Objective
 from distcat.outer.solver import Solver
 from distcat.runtime.shards import Shards
-from distcat.scoring import names_for
+from distcat.scoring.scores import names_for
 from distcat.selection import grid
 from distcat.selection.curve import choose, curves
 from distcat.selection.result import Path, Step

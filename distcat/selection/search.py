@@ -18,7 +18,7 @@ from distcat.objective import Objective
 from distcat.outer.solver import Solver
 from distcat.result import Result
 from distcat.runtime.shards import Shards
-from distcat.scoring import Scores, score_shards
+from distcat.scoring.scores import Scores, score_shards
 from distcat.selection import grid
 from distcat.selection.curve import Curve
 from distcat.selection.result import Path, Step

@@ -7,8 +7,8 @@ from sklearn import metrics
 import distcat
 from distcat.kernels.view import Fold
 from distcat.losses import LOSSES
-from distcat.scoring import names_for, score, score_shards
-from distcat.selection.auc import MAX_BINS, Histogram
+from distcat.scoring.auc import MAX_BINS, Histogram
+from distcat.scoring.scores import names_for, score, score_shards
 from tests.selection.problems import CONVEX, on_shards, pointwise, sample
 
 

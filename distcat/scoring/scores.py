@@ -13,8 +13,8 @@ from distcat.kernels.view import Fold
 from distcat.losses import LOSSES, Loss
 from distcat.runtime.cluster import Cluster
 from distcat.runtime.shards import Shards
-from distcat.selection import labels
-from distcat.selection.tally import Count, Tally
+from distcat.scoring import labels
+from distcat.scoring.tally import Count, Tally
 
 if TYPE_CHECKING:
     from distcat.model import Model

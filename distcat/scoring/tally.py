@@ -14,8 +14,8 @@ from distcat.kernels.cpu.primitives import call_formula, compile_formula, kernel
 from distcat.kernels.view import Fold
 from distcat.losses import Loss
 from distcat.runtime.task import Shard
-from distcat.selection.auc import Histogram
-from distcat.selection.labels import Matching
+from distcat.scoring.auc import Histogram
+from distcat.scoring.labels import Matching
 
 MAX_NAMED = 20  # unknown labels
 
