@@ -8,13 +8,13 @@ if TYPE_CHECKING:
     from distcat.data.read import read
     from distcat.errors import ClusterError, ConvergenceWarning, InputError
     from distcat.finite_sum.definition import FiniteSum
-    from distcat.gradient_check import check_gradient
+    from distcat.fitting.gradient_check import check_gradient
+    from distcat.fitting.solve import fit
     from distcat.loading import load
     from distcat.losses import Loss, cauchy, huber
     from distcat.runtime.cluster import Cluster
     from distcat.scoring.scores import score
     from distcat.selection.path import fit_path
-    from distcat.solve import fit
 
 # Each name is imported on first use, so that `import distcat` and `distcat --help` stay quick.
 _HOMES = {
@@ -26,8 +26,8 @@ _HOMES = {
     "InputError": "errors",
     "Loss": "losses",
     "cauchy": "losses",
-    "check_gradient": "gradient_check",
-    "fit": "solve",
+    "check_gradient": "fitting.gradient_check",
+    "fit": "fitting.solve",
     "fit_path": "selection.path",
     "huber": "losses",
     "load": "loading",

@@ -130,7 +130,7 @@ def _examine() -> Iterator[str]:
 
 
 def _fits(cluster: Cluster, data: Any) -> list[Any]:
-    from distcat.solve import fit
+    from distcat.fitting.solve import fit
 
     solve = partial(fit, cluster.load(data), "logistic", l2=10 / ROWS, tol=_TOL)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):

@@ -29,6 +29,7 @@ from distcat.arrays import Array
 from distcat.data.checks import checked_weights
 from distcat.data.dataset import Dataset
 from distcat.errors import InputError
+from distcat.fitting.solve import fit
 from distcat.losses import LOSSES, Loss, as_loss
 from distcat.outer.solver import Solver
 from distcat.result import Result
@@ -36,7 +37,6 @@ from distcat.runtime.cluster import Cluster
 from distcat.selection.curve import choose, curves
 from distcat.selection.path import checked_choice, fit_path
 from distcat.selection.result import Path
-from distcat.solve import fit
 
 __all__ = ["Classifier", "ClassifierCV", "Regressor", "RegressorCV"]
 

@@ -23,6 +23,8 @@ from distcat.arguments import check_number
 from distcat.composite import feasible
 from distcat.errors import InputError
 from distcat.finite_sum.definition import FiniteSum
+from distcat.fitting.objective import Objective, SumObjective
+from distcat.fitting.solve import loaded
 from distcat.function import Function
 from distcat.inner.coordinate import CoordinateDescent
 from distcat.inner.incremental import MISO, SAG, Finito
@@ -34,7 +36,6 @@ from distcat.inner.variance_reduced import SAGA, SVRG
 from distcat.losses import Loss, as_loss
 from distcat.methods import auto
 from distcat.methods.registry import alone, as_solver
-from distcat.objective import Objective, SumObjective
 from distcat.outer.agm import AGM
 from distcat.outer.catalyst import Catalyst
 from distcat.outer.four_wheel import FourWheelCatalyst
@@ -46,7 +47,6 @@ from distcat.outer.snapg import SNAPG
 from distcat.outer.solver import Solver
 from distcat.penalties import Penalty
 from distcat.problem import Evaluation, Problem
-from distcat.solve import loaded
 
 __all__ = [
     "AGM",

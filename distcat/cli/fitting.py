@@ -21,7 +21,8 @@ from distcat.data.cache.layout import MANIFEST
 from distcat.data.files import find_files
 from distcat.data.source import Source
 from distcat.errors import InputError
-from distcat.infer_loss import infer_loss
+from distcat.fitting.infer_loss import infer_loss
+from distcat.fitting.solve import fit
 from distcat.losses import Loss, as_loss
 from distcat.methods.registry import as_solver
 from distcat.model import Model
@@ -34,7 +35,6 @@ from distcat.saving import outputs
 from distcat.scoring.scores import Scores, score
 from distcat.selection.path import fit_path
 from distcat.selection.result import Path
-from distcat.solve import fit
 
 
 @dataclass(frozen=True)

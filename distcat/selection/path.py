@@ -9,11 +9,12 @@ from typing import Any
 
 from distcat.arguments import check_number
 from distcat.errors import ConvergenceWarning, InputError
-from distcat.fitting import Budget
+from distcat.fitting.objective import Objective
+from distcat.fitting.run import Budget
+from distcat.fitting.solve import loaded
 from distcat.interrupts import stop_on_signals
 from distcat.losses import Loss, as_loss
 from distcat.methods.registry import as_solver
-from distcat.objective import Objective
 from distcat.outer.solver import Solver
 from distcat.runtime.shards import Shards
 from distcat.scoring.scores import names_for
@@ -21,7 +22,6 @@ from distcat.selection import grid
 from distcat.selection.curve import choose, curves
 from distcat.selection.result import Path, Step
 from distcat.selection.search import Search
-from distcat.solve import loaded
 
 RULES = ("best", "one_se")
 

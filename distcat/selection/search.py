@@ -11,10 +11,10 @@ import numpy as np
 
 from distcat.arrays import Array
 from distcat.errors import InputError
-from distcat.fitting import Budget
+from distcat.fitting.objective import Objective
+from distcat.fitting.run import Budget
 from distcat.history import Meter
 from distcat.kernels.view import Fold
-from distcat.objective import Objective
 from distcat.outer.solver import Solver
 from distcat.result import Result
 from distcat.runtime.shards import Shards

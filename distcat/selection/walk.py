@@ -14,9 +14,9 @@ from distcat.arrays import Array
 from distcat.certificate import Cut, has_gap
 from distcat.criteria import Criterion, GapCriterion
 from distcat.errors import ConvergenceWarning
-from distcat.fitting import Budget, Fitting
+from distcat.fitting.objective import Objective
+from distcat.fitting.run import Budget, Fitting
 from distcat.methods import auto
-from distcat.objective import Objective
 from distcat.outer.catalyst import CatalystState
 from distcat.outer.solver import Solver
 from distcat.problem import Evaluation, Problem

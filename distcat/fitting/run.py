@@ -20,13 +20,13 @@ from distcat.criteria import Criterion, GradientCriterion, choose_criterion
 from distcat.errors import ConvergenceWarning, InputError
 from distcat.finite_sum.model import SumModel
 from distcat.finite_sum.problem import SumProblem
+from distcat.fitting.objective import Objective, SumObjective
 from distcat.history import Meter, Record
 from distcat.interrupts import stop_on_signals
 from distcat.linear.part import LinearPart
 from distcat.linear.problem import LinearProblem
 from distcat.methods import auto
 from distcat.model import Model
-from distcat.objective import Objective, SumObjective
 from distcat.outer.solver import Solver
 from distcat.problem import Evaluation, Problem
 from distcat.result import Result, SumResult

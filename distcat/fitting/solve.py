@@ -8,11 +8,11 @@ from typing import Any
 
 from distcat.errors import InputError
 from distcat.finite_sum.definition import FiniteSum
-from distcat.fitting import Budget, Fitting, SumFitting
+from distcat.fitting.objective import Objective, SumObjective
+from distcat.fitting.run import Budget, Fitting, SumFitting
 from distcat.history import Record
 from distcat.losses import Loss, as_loss
 from distcat.methods.registry import as_solver
-from distcat.objective import Objective, SumObjective
 from distcat.outer.solver import Solver
 from distcat.penalties import Penalty
 from distcat.runtime.cluster import Cluster

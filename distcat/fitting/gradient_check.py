@@ -12,10 +12,10 @@ from distcat.arguments import check_number
 from distcat.errors import InputError
 from distcat.finite_sum.definition import FiniteSum
 from distcat.finite_sum.problem import SumProblem
+from distcat.fitting.objective import Objective, SumObjective
+from distcat.fitting.solve import loaded
 from distcat.losses import Loss, as_loss
-from distcat.objective import Objective, SumObjective
 from distcat.problem import Evaluation, Problem
-from distcat.solve import loaded
 
 # Each function has its own best reach, between its curvature and its rounding.
 _REACHES = 10.0 ** -np.arange(2, 9)
