@@ -1,0 +1,178 @@
+"""Estimators for scikit-learn: `Classifier`, `Regressor`, and versions that choose their own penalty."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+try:
+    from sklearn.utils.validation import validate_data  # noqa: F401 (new in 1.6)
+except ImportError as error:
+    raise ImportError(
+        'distcat.estimators needs scikit-learn 1.6 or later: pip install "distcat[sklearn]".'
+    ) from error
+
+from distcat.estimators.strength import ChosenPenalty, GivenPenalty
+from distcat.estimators.targets import Classes, Numbers
+from distcat.losses import Loss
+from distcat.outer.solver import Solver
+from distcat.runtime.cluster import Cluster
+
+__all__ = ["Classifier", "ClassifierCV", "Regressor", "RegressorCV"]
+
+
+class Classifier(Classes, GivenPenalty):
+    """A linear classifier that minimises the mean loss + l1 |w|_1 + l2/2 |w|^2.
+
+    Parameters not listed are those of `distcat.fit`.
+
+    Parameters
+    ----------
+    loss : {"logistic", "multinomial", "squared_hinge"} or Loss
+        "logistic" becomes multinomial for more than two classes.
+    warm_start : bool
+        Start from the previous fit.
+    random_state : int, RandomState or None
+    cluster : Cluster, optional
+        Where to fit. Default: this process. Clones share it; a pickled copy has none.
+
+    Attributes
+    ----------
+    classes_, coef_, intercept_, n_features_in_, feature_names_in_, n_iter_
+        As in scikit-learn's `LogisticRegression`.
+    result_ : Result
+        With the objective, the gap and the history.
+
+    Examples
+    --------
+    >>> Classifier(l2=0.1).fit([[-1.0], [1.0]], ["no", "yes"]).predict([[3.0]]).tolist()
+    ['yes']
+    """
+
+    def __init__(
+        self,
+        loss: str | Loss = "logistic",
+        *,
+        l1: float = 0.0,
+        l2: float = 1e-4,
+        class_weight: Any = None,
+        warm_start: bool = False,
+        fit_intercept: bool = True,
+        penalty_factor: Any = None,
+        standardize: bool = False,
+        solver: str | Solver = "auto",
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        random_state: Any = 0,
+        cluster: Cluster | None = None,
+    ) -> None:
+        self.loss, self.l1, self.l2 = loss, l1, l2
+        self.class_weight, self.warm_start = class_weight, warm_start
+        self.fit_intercept, self.penalty_factor, self.standardize = fit_intercept, penalty_factor, standardize
+        self.solver, self.tol, self.max_iter = solver, tol, max_iter
+        self.random_state, self.cluster = random_state, cluster
+
+
+class Regressor(Numbers, GivenPenalty):
+    """A linear regressor that minimises the mean loss + l1 |w|_1 + l2/2 |w|^2.
+
+    `loss` is "squared", "huber", "poisson" or a `Loss`. The rest is as in `Classifier`.
+
+    Examples
+    --------
+    >>> Regressor(l1=0.15, l2=0.35).fit([[-1.0], [0.0], [1.0]], [-1.0, 0.0, 1.0]).coef_.round(4)
+    array([0.5082])
+    """
+
+    def __init__(
+        self,
+        loss: str | Loss = "squared",
+        *,
+        l1: float = 0.0,
+        l2: float = 1e-4,
+        warm_start: bool = False,
+        fit_intercept: bool = True,
+        penalty_factor: Any = None,
+        standardize: bool = False,
+        solver: str | Solver = "auto",
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        random_state: Any = 0,
+        cluster: Cluster | None = None,
+    ) -> None:
+        self.loss, self.l1, self.l2, self.warm_start = loss, l1, l2, warm_start
+        self.fit_intercept, self.penalty_factor, self.standardize = fit_intercept, penalty_factor, standardize
+        self.solver, self.tol, self.max_iter = solver, tol, max_iter
+        self.random_state, self.cluster = random_state, cluster
+
+
+class ClassifierCV(Classes, ChosenPenalty):
+    """A `Classifier` whose penalty is chosen by cross-validation along a path.
+
+    `l1_ratio`, `penalties`, `metric` and `rule` are those of `distcat.fit_path`.
+
+    Parameters
+    ----------
+    cv : int, splitter or iterable of (train, test) indices
+        A number of folds masks rows on the loaded shards. Any other choice copies each split.
+
+    Attributes
+    ----------
+    penalty_, l1_, l2_ : float
+        The choice.
+    path_ : Path
+        With the scores of every fold. Its models' classes are indices into `classes_`.
+    """
+
+    def __init__(
+        self,
+        loss: str | Loss = "logistic",
+        *,
+        l1_ratio: float = 1.0,
+        penalties: int | Sequence[float] = 50,
+        cv: Any = 5,
+        metric: str | None = None,
+        rule: str = "best",
+        class_weight: Any = None,
+        fit_intercept: bool = True,
+        penalty_factor: Any = None,
+        standardize: bool = False,
+        solver: str | Solver = "auto",
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        random_state: Any = 0,
+        cluster: Cluster | None = None,
+    ) -> None:
+        self.loss, self.l1_ratio, self.penalties = loss, l1_ratio, penalties
+        self.cv, self.metric, self.rule, self.class_weight = cv, metric, rule, class_weight
+        self.fit_intercept, self.penalty_factor, self.standardize = fit_intercept, penalty_factor, standardize
+        self.solver, self.tol, self.max_iter = solver, tol, max_iter
+        self.random_state, self.cluster = random_state, cluster
+
+
+class RegressorCV(Numbers, ChosenPenalty):
+    """A `Regressor` whose penalty is chosen by cross-validation along a path. See `ClassifierCV`."""
+
+    def __init__(
+        self,
+        loss: str | Loss = "squared",
+        *,
+        l1_ratio: float = 1.0,
+        penalties: int | Sequence[float] = 50,
+        cv: Any = 5,
+        metric: str | None = None,
+        rule: str = "best",
+        fit_intercept: bool = True,
+        penalty_factor: Any = None,
+        standardize: bool = False,
+        solver: str | Solver = "auto",
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        random_state: Any = 0,
+        cluster: Cluster | None = None,
+    ) -> None:
+        self.loss, self.l1_ratio, self.penalties = loss, l1_ratio, penalties
+        self.cv, self.metric, self.rule = cv, metric, rule
+        self.fit_intercept, self.penalty_factor, self.standardize = fit_intercept, penalty_factor, standardize
+        self.solver, self.tol, self.max_iter = solver, tol, max_iter
+        self.random_state, self.cluster = random_state, cluster
