@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
+from distcat.arguments import is_number
 from distcat.data.tables.filters import Filter
 from distcat.data.tables.limits import MAX_BUCKETS
 from distcat.errors import InputError
@@ -78,7 +78,7 @@ class TableOptions:
             self._require(name, all(isinstance(item, str) for item in getattr(self, name)), "text")
         for text in self.where:
             Filter.parse(text)
-        fits = _is_whole(self.buckets) and 2 <= self.buckets <= MAX_BUCKETS
+        fits = is_number(self.buckets, whole=True) and 2 <= self.buckets <= MAX_BUCKETS
         self._require("buckets", fits, f"a whole number from 2 to {MAX_BUCKETS:,}")
         self._check_dialect()
 
@@ -91,7 +91,7 @@ class TableOptions:
         grouping = self.thousands is None or self.thousands in [m for m in ",. '" if m != self.decimal]
         self._require("thousands", grouping, "a comma, point, space or apostrophe, and not the decimal mark")
         self._require("header", self.header is None or isinstance(self.header, bool), "True or False")
-        skips = self.skip_rows is None or (_is_whole(self.skip_rows) and self.skip_rows >= 0)
+        skips = self.skip_rows is None or (is_number(self.skip_rows, whole=True) and self.skip_rows >= 0)
         self._require("skip_rows", skips, "a number of lines")
         known = self.encoding is None or _is_encoding(self.encoding)
         self._require("encoding", known, "a text encoding such as 'utf-8' or 'cp1252'")
@@ -102,10 +102,6 @@ class TableOptions:
     def _require(self, name: str, met: bool, expected: str) -> None:
         if not met:
             raise InputError(f"The {name} option must be {expected}, not {getattr(self, name)!r}.")
-
-
-def _is_whole(value: Any) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool)
 
 
 def _is_encoding(name: Any) -> bool:
@@ -125,6 +121,6 @@ def _items(value: Any) -> tuple[Any, ...]:
 def _column(option: str, value: Any) -> Column:
     if isinstance(value, str):
         return str(value)
-    if _is_whole(value):
+    if is_number(value, whole=True):
         return int(value)
     raise InputError(f"The {option} option takes a column's name or number, not {type(value).__name__}.")
