@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import minimize
-from scipy.special import expit, logsumexp, softmax, xlogy
 
 import distcat
+from tests.referee import pointwise
 
 
 @dataclass(frozen=True)
@@ -29,21 +29,10 @@ class Case:
         return replace(self, **changes)
 
     def losses(self, z):
-        """Each row's loss and its derivative."""
-        y = self.y
-        if self.loss == "multinomial":
-            onehot = y[:, None] == np.unique(y)
-            return logsumexp(z, axis=1) - z[onehot], softmax(z, axis=1) - onehot
-        sign, r = np.where(y == y.max(), 1, -1), z - y
-        if self.loss == "logistic":
-            return np.logaddexp(0, -sign * z), -sign * expit(-sign * z)
-        if self.loss == "squared_hinge":
-            return np.maximum(1 - sign * z, 0) ** 2, -2 * sign * np.maximum(1 - sign * z, 0)
-        if self.loss == "poisson":
-            return np.exp(z) - y * z + xlogy(y, y) - y, np.exp(z) - y
-        if self.loss == "huber":
-            return np.where(abs(r) <= 1.35, r**2 / 2, 1.35 * abs(r) - 1.35**2 / 2), r.clip(-1.35, 1.35)
-        return r**2 / 2, r
+        """Each row's loss, and its derivative in the shape (rows, outputs)."""
+        classifies = self.loss in ("logistic", "squared_hinge", "multinomial")
+        y = np.unique(self.y, return_inverse=True)[1] if classifies else self.y
+        return pointwise(self.loss, z.reshape(len(y), -1), y)
 
     def objective(self, coef, intercept):
         losses, _ = self.losses(self.X.astype(float) @ coef.T + intercept)
@@ -66,8 +55,8 @@ class Case:
         def value_and_gradient(v):
             plus, minus, b = np.split(v, [size, 2 * size])
             z = Z @ (plus - minus).reshape(-1, K) + b * self.fit_intercept
-            losses, u = self.losses(z if K > 1 else z[:, 0])
-            u, w = s[:, None] * u.reshape(-1, K), (plus - minus) / scale
+            losses, u = self.losses(z)
+            u, w = s[:, None] * u, (plus - minus) / scale
             g = (Z.T @ u).ravel() + self.l2 * w / scale
             value = s @ losses + self.l1 * ((plus + minus) / scale).sum() + self.l2 * w @ w / 2
             return value, np.r_[g + self.l1 / scale, self.l1 / scale - g, u.sum(axis=0) * self.fit_intercept]

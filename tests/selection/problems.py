@@ -4,9 +4,10 @@ from contextlib import contextmanager
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import expit, logsumexp, softmax
+from scipy.special import expit
 
 import distcat
+from tests.referee import pointwise
 
 CONVEX = ("squared", "logistic", "multinomial", "poisson", "huber", "squared_hinge")
 
@@ -28,22 +29,6 @@ def sample(loss, rows=300, width=8, seed=0):
 def on_shards(data, shards=3):
     with distcat.Cluster(workers=2, runtime="local", threads=1) as cluster:
         yield cluster.load(data, shards=shards)
-
-
-def pointwise(loss, z, y):
-    """Each row's loss, and its derivative, for z of shape (rows, outputs)."""
-    if loss == "multinomial":
-        hot = np.eye(z.shape[1])[y]
-        return logsumexp(z, axis=1) - (z * hot).sum(axis=1), softmax(z, axis=1) - hot
-    z, sign, r = z[:, 0], 2.0 * y - 1, z[:, 0] - y
-    value, slope = {
-        "squared": lambda: (r**2 / 2, r),
-        "huber": lambda: (np.where(abs(r) < 1.35, r**2 / 2, 1.35 * (abs(r) - 0.675)), r.clip(-1.35, 1.35)),
-        "logistic": lambda: (np.logaddexp(0, -sign * z), expit(z) - y),
-        "squared_hinge": lambda: ((1 - sign * z).clip(0) ** 2, -2 * sign * (1 - sign * z).clip(0)),
-        "poisson": lambda: (np.exp(z) - y * z - y + y * np.log(np.maximum(y, 1)), np.exp(z) - y),
-    }[loss]()
-    return value, slope[:, None]
 
 
 def reference(loss, X, y, l1=0.0, l2=0.0, weight=None, offset=0.0):

@@ -9,7 +9,8 @@ from distcat.kernels.view import Fold
 from distcat.losses import LOSSES
 from distcat.scoring.auc import MAX_BINS, Histogram
 from distcat.scoring.scores import names_for, score, score_shards
-from tests.selection.problems import CONVEX, on_shards, pointwise, sample
+from tests.referee import pointwise
+from tests.selection.problems import CONVEX, on_shards, sample
 
 
 def expected_scores(loss, z, y, weight):

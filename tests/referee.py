@@ -1,0 +1,20 @@
+"""The convex losses in NumPy, sharing no code with distcat."""
+
+import numpy as np
+from scipy.special import expit, logsumexp, softmax, xlogy
+
+
+def pointwise(loss, z, y):
+    """Each row's loss, and its derivative, for z of shape (rows, outputs). Classes count from 0."""
+    if loss == "multinomial":
+        hot = np.eye(z.shape[1])[y]
+        return logsumexp(z, axis=1) - (z * hot).sum(axis=1), softmax(z, axis=1) - hot
+    z, sign, r = z[:, 0], 2.0 * y - 1, z[:, 0] - y
+    value, slope = {
+        "squared": lambda: (r**2 / 2, r),
+        "huber": lambda: (np.where(abs(r) < 1.35, r**2 / 2, 1.35 * (abs(r) - 0.675)), r.clip(-1.35, 1.35)),
+        "logistic": lambda: (np.logaddexp(0, -sign * z), -sign * expit(-sign * z)),
+        "squared_hinge": lambda: ((1 - sign * z).clip(0) ** 2, -2 * sign * (1 - sign * z).clip(0)),
+        "poisson": lambda: (np.exp(z) - y * z - y + xlogy(y, y), np.exp(z) - y),
+    }[loss]()
+    return value, slope[:, None]
