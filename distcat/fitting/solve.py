@@ -8,6 +8,7 @@ from typing import Any
 
 from distcat.errors import InputError
 from distcat.finite_sum.definition import FiniteSum
+from distcat.fitting.narrow import Narrowed, is_mostly_empty
 from distcat.fitting.objective import Objective, SumObjective
 from distcat.fitting.run import Budget, Fitting, SumFitting
 from distcat.history import Record
@@ -105,8 +106,13 @@ def fit(
     objective = Objective(
         as_loss(loss), l1, l2, fit_intercept, penalty_factor, standardize, class_weight, penalty=penalty
     )
-    with loaded(data) as shards, Fitting(shards, objective, chosen, seed, centre, scale) as fitting:
-        return fitting.solve(budget, warm_start, checkpoint=checkpoint)
+    by_column = penalty_factor, penalty, warm_start, checkpoint
+    may_narrow = centre is True and scale is True and all(argument is None for argument in by_column)
+    with loaded(data) as shards:
+        narrowed: Any = Narrowed(shards) if may_narrow and is_mostly_empty(shards.schema) else None
+        with Fitting(narrowed or shards, objective, chosen, seed, centre, scale) as fitting:
+            result = fitting.solve(budget, warm_start, checkpoint=checkpoint)
+        return narrowed.widen(result) if narrowed else result
 
 
 @contextmanager

@@ -186,3 +186,15 @@ def test_bad_arguments_are_named(options, message):
     data = distcat.Dataset([[1.0], [2.0], [4.0]], [1.0, -2.0, 0.0])
     with pytest.raises(distcat.InputError, match=message):
         distcat.fit(data, **{"loss": "squared"} | options)
+
+
+@pytest.mark.parametrize("loss", ["logistic", "multinomial"])
+def test_empty_columns_of_a_wide_model_are_left_out(loss):
+    case = make(loss, density=0.3, l1=1e-3, l2=1e-3)
+    places, X = np.arange(1, 13) * 50_000, case.X
+    wide = case.but(X=sp.csr_array((X.data, places[X.indices], X.indptr), shape=(300, 10**6)))
+    result = wide.fit(3)
+    assert_certified(wide, result, case.optimum())
+    assert not np.delete(result.coef, places, axis=-1).any()
+    assert result.history[0].rounds == 3  # the columns, their statistics and the first gradient
+    assert result.bytes < 10**6

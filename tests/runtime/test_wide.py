@@ -3,7 +3,6 @@
 import tracemalloc
 
 import numpy as np
-import pytest
 import scipy.sparse
 
 import distcat
@@ -50,14 +49,12 @@ def measure(cluster):
         total, round_peak = with_peak(shards.reduce, ColumnSums(x.shape[1]))
         np.testing.assert_array_equal(total[x.indices], x.data)
         round_bytes = shards.bytes
-    # A whole fit at that width holds some 2 GB on each worker, so it runs at a hundredth of it.
-    with (
-        cluster.load(distcat.Dataset(*wide_rows(200_000))) as shards,
-        pytest.warns(distcat.ConvergenceWarning),
-    ):
-        options = {"l2": 0.01, "solver": "catalyst-svrg", "tol": 0, "max_iter": 2}
-        result, fit_peak = with_peak(distcat.fit, shards, "logistic", **options)
-    return np.array([round_peak, round_bytes, fit_peak, result.bytes / result.rounds])
+        result, fit_peak = with_peak(distcat.fit, shards, "logistic", l2=0.01)
+    assert result.converged
+    assert result.coef.shape == (x.shape[1],)
+    assert np.array_equal(result.predict(x), y)
+    assert fit_peak < 1.25 * result.coef.nbytes  # the empty columns are left out
+    return np.array([round_peak, round_bytes, fit_peak])
 
 
 def test_the_drivers_memory_and_traffic_do_not_grow_from_2_to_8_workers(ray_cluster):
@@ -65,4 +62,4 @@ def test_the_drivers_memory_and_traffic_do_not_grow_from_2_to_8_workers(ray_clus
     with distcat.Cluster(8, device="cpu", threads=1) as cluster:
         eight = measure(cluster)
     assert two[1] == 2 * 8 * 20_000_001
-    assert (eight <= 1.25 * two).all()  # fits differ by a line search or so; growth would be fourfold
+    assert (eight <= 1.25 * two).all()  # growth would be fourfold
