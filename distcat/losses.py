@@ -114,7 +114,7 @@ def _huber(z: float, y: float, a: float) -> tuple[float, float, float]:
     if abs(r) <= a:
         return r * r / 2, r, 1.0
     # The true curvature, zero, would leave a metric singular when few residuals are small.
-    return a * (abs(r) - a / 2), math.copysign(a, r), 0.1 * a / abs(r)
+    return a * (abs(r) - a / 2), math.copysign(a, r), 0.4 * a / abs(r)
 
 
 def _logistic(z: float, y: float, a: float) -> tuple[float, float, float]:
@@ -219,7 +219,7 @@ _CONVEX = (
         parameter=1.35,
         cuda="""double r = z - y;
             if (fabs(r) <= a) { value = r * r / 2; derivative = r; curvature = 1; } else {
-            value = a * (fabs(r) - a / 2); derivative = copysign(a, r); curvature = 0.1 * a / fabs(r); }""",
+            value = a * (fabs(r) - a / 2); derivative = copysign(a, r); curvature = 0.4 * a / fabs(r); }""",
     ),
     Loss(
         "squared_hinge",
@@ -261,6 +261,8 @@ def as_loss(loss: str | Loss) -> Loss:
         if loss.formula is None and not loss.multiclass:
             raise InputError(f"The loss {loss.name!r} has no formula; files hold none. Pass the original.")
         return loss
+    if hasattr(loss, "__array__") and not isinstance(loss, str):
+        raise InputError('The loss is an array. Write fit(distcat.Dataset(X, y), loss="squared").')
     if not isinstance(loss, str) or loss not in LOSSES:
         raise InputError(f"Unknown loss {loss!r}. Choose one of {', '.join(LOSSES)}, or pass a Loss.")
     return LOSSES[loss]

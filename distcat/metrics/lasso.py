@@ -10,6 +10,7 @@ from distcat.metrics.arrow import Arrow
 from distcat.prox import soft
 
 MAX_CYCLES = 50
+MAX_DROPS = 20  # Newton steps in a row, while each is cut short by a coefficient that reaches zero
 SWEEPS = 5  # of coordinate descent, between Newton steps
 
 
@@ -26,13 +27,17 @@ def minimise(matrix: Arrow, x: Array, gradient: Array, l1: Array, accuracy: floa
         shortest = np.where(z == 0, soft(slope, l1), slope + l1 * np.sign(z))
         return float(shortest @ (shortest / diagonal))
 
-    enough = accuracy**2 * violation()
+    # In a flat valley the slope is only of the size of l1, however steep the start was.
+    enough = accuracy**2 * min(violation(), float(l1 @ (l1 / diagonal)) / len(l1) or np.inf)
     for _ in range(MAX_CYCLES):
         _sweep(matrix.head, matrix.cross, matrix.tail, l1, SWEEPS, z, slope)
         if violation() <= enough:
             break
-        moved = _newton_on_support(matrix, z, slope, l1)
-        z, slope = z + moved, slope + matrix.times(moved)
+        for _ in range(MAX_DROPS):
+            moved, support = _newton_on_support(matrix, z, slope, l1), np.count_nonzero(z)
+            z, slope = z + moved, slope + matrix.times(moved)
+            if np.count_nonzero(z) >= support:
+                break
         if violation() <= enough:
             break
     return z

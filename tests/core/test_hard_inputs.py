@@ -188,3 +188,13 @@ def test_separable_classes_without_a_penalty(fit, loss):
         result = fit(Case(X, X[:, 0] > 0, loss))
     assert (result.converged, result.status) == (False, "separable")
     assert np.isfinite(result.coef).all()
+
+
+def test_huber_with_residuals_far_beyond_its_threshold():
+    case = make("huber", width=15, l2=1e-9)
+    assert case.but(y=case.y * 1e6).fit(max_iter=300).converged
+
+
+@pytest.mark.parametrize("loss", ["poisson", "squared_hinge", "squared"])
+def test_a_faint_l1_penalty_on_more_columns_than_rows(loss):
+    assert make(loss, rows=30, width=80, l1=1e-4).fit(max_iter=100).converged
