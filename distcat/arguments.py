@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sized
 from numbers import Integral, Real
 from typing import Any
 
@@ -37,6 +37,12 @@ def check_number(name: str, value: Any, whole: bool = False) -> None:
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
+
+
+def check_switch(name: str, value: Any) -> None:
+    """Text such as "no" would otherwise count as true."""
+    if isinstance(value, Sized) or value not in (True, False):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
 
 
 def check_methods(name: str, value: Any, *methods: str) -> None:

@@ -51,6 +51,9 @@ class GapCriterion:
     def is_met(self, point: Evaluation) -> bool:
         return self.gap(point) <= self._enough(point)
 
+    def is_settled(self, point: Evaluation, gain: float) -> bool:
+        return True
+
     def describe(self, point: Evaluation) -> str:
         return f"a relative gap of {self.gap(point) / max(abs(point.objective), 1e-300):.2g}"
 
@@ -64,7 +67,7 @@ class GradientCriterion:
     name = "gradient"
 
     def __init__(self, problem: Problem, null: Evaluation, tol: float) -> None:
-        self._problem, self._null = problem, null
+        self._problem, self._null, self._tol = problem, null, tol
         self._initial = self.norm(null)
         rounding = 4 * EPSILON * math.sqrt(abs(null.loss) * null.curvature * problem.size)
         self._enough = max(tol * self._initial, rounding + null.curvature * _resolution(null))
@@ -87,6 +90,11 @@ class GradientCriterion:
 
     def is_met(self, point: Evaluation) -> bool:
         return point.objective < math.inf and self.norm(point) <= self._enough
+
+    def is_settled(self, point: Evaluation, gain: float) -> bool:
+        """Whether the last iteration gained little. With collinear columns, a small gradient can mislead."""
+        size = abs(self._null.objective)
+        return gain <= max(self._tol * max(abs(point.objective), 1e-3 * size), 4 * EPSILON * size)
 
     def describe(self, point: Evaluation) -> str:
         return f"a relative gradient norm of {self.norm(point) / max(self._initial, 1e-300):.2g}"

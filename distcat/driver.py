@@ -54,7 +54,7 @@ def run(
         return Record(iteration, *spent, point.objective, criterion.gap(point), state.figures)
 
     for iteration, state in enumerate(itertools.chain([state], solver.steps(problem, state)), first):  # noqa: B020
-        point, noise = state.point, ROUNDING * abs(best.objective)
+        point, before, noise = state.point, best.objective, ROUNDING * abs(best.objective)
         if point is not last and point.objective < math.inf:
             measure, last = criterion.observe(point), point
             if measure < 0.99 * least or point.objective < best.objective - noise:
@@ -64,7 +64,7 @@ def run(
         history.append(record(iteration, point))
         verdicts = [observe(Progress(state, best, history)) for observe in observers]
 
-        if criterion.is_met(best):
+        if criterion.is_met(best) and criterion.is_settled(best, before - best.objective):
             status = "converged"
         elif point.objective == math.inf:
             status = "diverged"

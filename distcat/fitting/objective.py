@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from distcat.arguments import check_number
+from distcat.arguments import check_number, check_switch
 from distcat.arrays import Array
 from distcat.composite import Composite, check_penalty, feasible, scalable_groups
 from distcat.finite_sum.definition import FiniteSum
@@ -42,6 +42,8 @@ class Objective:
 
     def __post_init__(self) -> None:
         _check_penalties(self)
+        check_switch("fit_intercept", self.fit_intercept)
+        check_switch("standardize", self.standardize)
 
     @property
     def is_plain_ridge(self) -> bool:

@@ -47,6 +47,8 @@ class Budget:
         check_number("max_iter", self.max_iter, whole=True)
         if self.time_limit is not None:
             check_number("time_limit", self.time_limit)
+        if self.callback is not None and not callable(self.callback):
+            raise InputError(f"callback must be a function, not a {type(self.callback).__name__}.")
 
     def observe(self, progress: driver.Progress) -> str | None:
         record = progress.history[-1]
