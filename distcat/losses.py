@@ -114,7 +114,7 @@ def _huber(z: float, y: float, a: float) -> tuple[float, float, float]:
     if abs(r) <= a:
         return r * r / 2, r, 1.0
     # The true curvature, zero, would leave a metric singular when few residuals are small.
-    return a * (abs(r) - a / 2), math.copysign(a, r), 0.4 * a / abs(r)
+    return a * (abs(r) - a / 2), math.copysign(a, r), 0.25 * a / abs(r)
 
 
 def _logistic(z: float, y: float, a: float) -> tuple[float, float, float]:
@@ -219,7 +219,7 @@ _CONVEX = (
         parameter=1.35,
         cuda="""double r = z - y;
             if (fabs(r) <= a) { value = r * r / 2; derivative = r; curvature = 1; } else {
-            value = a * (fabs(r) - a / 2); derivative = copysign(a, r); curvature = 0.4 * a / fabs(r); }""",
+            value = a * (fabs(r) - a / 2); derivative = copysign(a, r); curvature = 0.25 * a / fabs(r); }""",
     ),
     Loss(
         "squared_hinge",

@@ -160,10 +160,10 @@ def test_rounds_and_passes_are_all_counted():
         shards = cluster.load(distcat.Dataset(case.X, case.y))
         result = distcat.fit(shards, "logistic", l2=1e-3, solver="svrg", max_iter=2, tol=0)
     assert (result.status, result.converged, result.rounds) == ("max_iter", False, shards.rounds)
-    # Statistics and the first gradient; then the rows' norms, and an epoch and a gradient.
+    # Statistics and the first gradient; then the rows' norms, the diagonal, an epoch and a gradient.
     assert (result.history[0].rounds, result.history[0].passes) == (2, 2)
     assert result.history[1].rounds == 4
-    assert result.history[1].passes == pytest.approx(5, abs=0.02)
+    assert result.history[1].passes == pytest.approx(6, abs=0.02)
     assert result.history[1].kappa == 0
 
 
