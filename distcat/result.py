@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from distcat.driver.history import Record
 from distcat.finite_sum.model import SumModel
-from distcat.history import Record
 from distcat.model import Model
 
 

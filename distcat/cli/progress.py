@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from distcat.cli.screen import Screen
-from distcat.history import Record
+from distcat.driver.history import Record
 from distcat.selection.result import Step
 from distcat.text import significant
 

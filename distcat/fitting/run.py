@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from distcat import driver
 from distcat.arguments import check_number
 from distcat.arrays import Array
-from distcat.checkpoint import Checkpoints
-from distcat.criteria import Criterion, GradientCriterion, choose_criterion
+from distcat.driver import loop
+from distcat.driver.checkpoint import Checkpoints
+from distcat.driver.criteria import Criterion, GradientCriterion, choose_criterion
+from distcat.driver.history import Meter, Record
+from distcat.driver.interrupts import stop_on_signals
 from distcat.errors import ConvergenceWarning, InputError
 from distcat.finite_sum.model import SumModel
 from distcat.finite_sum.problem import SumProblem
 from distcat.fitting.objective import Objective, SumObjective
-from distcat.history import Meter, Record
-from distcat.interrupts import stop_on_signals
 from distcat.linear.part import LinearPart
 from distcat.linear.problem import LinearProblem
 from distcat.methods import auto
@@ -50,7 +50,7 @@ class Budget:
         if self.callback is not None and not callable(self.callback):
             raise InputError(f"callback must be a function, not a {type(self.callback).__name__}.")
 
-    def observe(self, progress: driver.Progress) -> str | None:
+    def observe(self, progress: loop.Progress) -> str | None:
         record = progress.history[-1]
         if self.callback is not None and self.callback(record):
             return "callback"
@@ -84,7 +84,7 @@ class _Fitting(ExitStack):
         self._null: Evaluation | None = None
 
     def _run(
-        self, budget: Budget, warm: Array | None, observers: Sequence[driver.Observer], checkpoint: Any
+        self, budget: Budget, warm: Array | None, observers: Sequence[loop.Observer], checkpoint: Any
     ) -> tuple[Array, dict[str, Any]]:
         """The answer in the user's units, and the fields of its `Report`."""
         problem = self.problem
@@ -105,11 +105,11 @@ class _Fitting(ExitStack):
         criterion = self._criterion(budget)
         with stop_on_signals() as interrupted:
             observers = [interrupted, *([store.observe] if store else []), budget.observe, *observers]
-            best, status, history, state = driver.run(
+            best, status, history, state = loop.run(
                 problem, solver, state, criterion, self._meter, budget.max_iter, observers, earlier, first
             )
             if store:
-                store.save(driver.Progress(state, best, history))
+                store.save(loop.Progress(state, best, history))
         if self._is_separable(best):
             status = "separable"
         if status != "converged":
@@ -190,7 +190,7 @@ class Fitting(_Fitting):
         self,
         budget: Budget,
         warm_start: Model | None = None,
-        observers: Sequence[driver.Observer] = (),
+        observers: Sequence[loop.Observer] = (),
         checkpoint: Any = None,
     ) -> Result:
         problem, schema = self.problem, self.shards.schema

@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from distcat.driver.history import Record
 from distcat.errors import InputError
 from distcat.finite_sum.definition import FiniteSum
 from distcat.fitting.narrow import Narrowed, is_mostly_empty
 from distcat.fitting.objective import Objective, SumObjective
 from distcat.fitting.run import Budget, Fitting, SumFitting
-from distcat.history import Record
 from distcat.losses import Loss, as_loss
 from distcat.methods.registry import as_solver
 from distcat.outer.solver import Solver

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from distcat.certificate import Certificate, Cut
+from distcat.driver.certificate import Certificate, Cut
 from distcat.problem import Evaluation, Problem
 
 MAX_BYTES = 64_000_000  # of the anchors

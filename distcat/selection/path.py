@@ -8,11 +8,11 @@ from contextlib import ExitStack
 from typing import Any
 
 from distcat.arguments import check_number
+from distcat.driver.interrupts import stop_on_signals
 from distcat.errors import ConvergenceWarning, InputError
 from distcat.fitting.objective import Objective
 from distcat.fitting.run import Budget
 from distcat.fitting.solve import loaded
-from distcat.interrupts import stop_on_signals
 from distcat.losses import Loss, as_loss
 from distcat.methods.registry import as_solver
 from distcat.outer.solver import Solver

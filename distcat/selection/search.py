@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from distcat.arrays import Array
+from distcat.driver.history import Meter
 from distcat.errors import InputError
 from distcat.fitting.objective import Objective
 from distcat.fitting.run import Budget
-from distcat.history import Meter
 from distcat.kernels.view import Fold
 from distcat.outer.solver import Solver
 from distcat.result import Result

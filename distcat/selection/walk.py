@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distcat import driver
 from distcat.arrays import Array
-from distcat.certificate import Cut, has_gap
-from distcat.criteria import Criterion, GapCriterion
+from distcat.driver import loop
+from distcat.driver.certificate import Cut, has_gap
+from distcat.driver.criteria import Criterion, GapCriterion
 from distcat.errors import ConvergenceWarning
 from distcat.fitting.objective import Objective
 from distcat.fitting.run import Budget, Fitting
@@ -69,7 +69,7 @@ class Walk(Fitting):
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             return self.solve(budget, start, [self._watch])
 
-    def _watch(self, progress: driver.Progress) -> None:
+    def _watch(self, progress: loop.Progress) -> None:
         self.last, state = progress.best, progress.state
         # What a quasi-Newton method has learnt stays true along a ridge path; a lasso's support moves on.
         if self._named is None and self.objective.l1 == 0 and isinstance(state, CatalystState):

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from distcat.certificate import Certificate, has_gap
+from distcat.driver.certificate import Certificate, has_gap
 from distcat.problem import Evaluation, Problem
 from distcat.prox import ElasticNet
 

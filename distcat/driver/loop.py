@@ -7,8 +7,8 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from distcat.criteria import Criterion
-from distcat.history import Meter, Record
+from distcat.driver.criteria import Criterion
+from distcat.driver.history import Meter, Record
 from distcat.outer.solver import Solver, State
 from distcat.problem import ROUNDING, Evaluation, Problem
 

@@ -21,7 +21,7 @@ import numpy as np
 
 from distcat.arrays import Array
 from distcat.data import storage
-from distcat.driver import Progress
+from distcat.driver.loop import Progress
 from distcat.errors import InputError
 from distcat.outer.solver import Solver, State
 from distcat.problem import Evaluation, Problem

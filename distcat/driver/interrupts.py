@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
 
-from distcat.driver import Observer
+from distcat.driver.loop import Observer
 
 log = logging.getLogger("distcat")
 

@@ -1,0 +1,1 @@
+"""The one loop that runs every solver, and what it stops on, records and saves."""
