@@ -10,8 +10,8 @@ if TYPE_CHECKING:
     from distcat.finite_sum.definition import FiniteSum
     from distcat.fitting.gradient_check import check_gradient
     from distcat.fitting.solve import fit
-    from distcat.loading import load
     from distcat.losses import Loss, cauchy, huber
+    from distcat.model.loading import load
     from distcat.runtime.cluster import Cluster
     from distcat.scoring.scores import score
     from distcat.selection.path import fit_path
@@ -30,7 +30,7 @@ _HOMES = {
     "fit": "fitting.solve",
     "fit_path": "selection.path",
     "huber": "losses",
-    "load": "loading",
+    "load": "model.loading",
     "read": "data.read",
     "score": "scoring.scores",
 }

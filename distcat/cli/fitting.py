@@ -25,10 +25,10 @@ from distcat.fitting.infer_loss import infer_loss
 from distcat.fitting.solve import fit
 from distcat.losses import Loss, as_loss
 from distcat.methods.registry import as_solver
-from distcat.model import Model
+from distcat.model.linear import Model
+from distcat.model.result import Result
 from distcat.prediction.inputs import prepare
 from distcat.report import write_report
-from distcat.result import Result
 from distcat.runtime.cluster import Cluster
 from distcat.runtime.shards import Shards
 from distcat.saving import outputs

@@ -16,8 +16,8 @@ from distcat.cli.workers import Options
 from distcat.data import storage
 from distcat.data.files import find_files
 from distcat.errors import InputError
-from distcat.loading import load
-from distcat.model import Model
+from distcat.model.linear import Model
+from distcat.model.loading import load
 from distcat.prediction import files as prediction_files
 from distcat.prediction.scores import require_probabilities
 from distcat.runtime.shards import Shards

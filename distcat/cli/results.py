@@ -10,7 +10,7 @@ from typing import Any
 import click
 import numpy as np
 
-from distcat.result import Result
+from distcat.model.result import Result
 from distcat.scoring.scores import TITLES, Scores
 from distcat.selection.result import Path
 from distcat.text import significant

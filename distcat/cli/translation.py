@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 from distcat.cli.workers import Options
-from distcat.coefficients import by_name
 from distcat.data.source import Schema
 from distcat.errors import InputError
 from distcat.losses import Loss, as_loss, cauchy, huber
+from distcat.model.coefficients import by_name
 
 _WITH_PARAMETER = {"huber": huber, "cauchy": cauchy}
 

@@ -14,7 +14,7 @@ from sklearn.model_selection import check_cv
 from distcat.arrays import Array
 from distcat.estimators.base import Linear
 from distcat.fitting.solve import fit
-from distcat.result import Result
+from distcat.model.result import Result
 from distcat.selection.curve import choose, curves
 from distcat.selection.path import checked_choice, fit_path
 from distcat.selection.result import Path

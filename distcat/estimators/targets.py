@@ -16,7 +16,7 @@ from distcat.arrays import Array
 from distcat.errors import InputError
 from distcat.estimators.base import Linear
 from distcat.losses import LOSSES, Loss, as_loss
-from distcat.result import Result
+from distcat.model.result import Result
 
 
 def _has_probabilities(estimator: Any) -> bool:

@@ -13,7 +13,7 @@ from distcat.arrays import Array
 from distcat.data.block import Block, Csr
 from distcat.data.source import Schema
 from distcat.kernels.devices import open_backend
-from distcat.result import Result
+from distcat.model.result import Result
 from distcat.runtime.task import Reducer, Shard, Task
 
 

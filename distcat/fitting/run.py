@@ -26,10 +26,10 @@ from distcat.fitting.objective import Objective, SumObjective
 from distcat.linear.part import LinearPart
 from distcat.linear.problem import LinearProblem
 from distcat.methods import auto
-from distcat.model import Model
+from distcat.model.linear import Model
+from distcat.model.result import Result, SumResult
 from distcat.outer.solver import Solver
 from distcat.problem import Evaluation, Problem
-from distcat.result import Result, SumResult
 from distcat.runtime.shards import Shards
 
 

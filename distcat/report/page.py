@@ -6,13 +6,13 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from distcat.data.storage import Place, atomic_write
 from distcat.errors import InputError
+from distcat.model.result import Result
+from distcat.model.summary import facts
 from distcat.report import sections
 from distcat.report.markup import Markup, tag
 from distcat.report.style import STYLE
-from distcat.result import Result
 from distcat.scoring.scores import Scores
 from distcat.selection.result import Path
-from distcat.summary import facts
 from distcat.text import counted
 
 _HEAD = Markup(

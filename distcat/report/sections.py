@@ -7,12 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from distcat.arrays import Array
+from distcat.model.result import Result
+from distcat.model.summary import numbering
 from distcat.report.chart import COLOURS, Line, Scale, chart
 from distcat.report.markup import Markup, bars, table, tag
-from distcat.result import Result
 from distcat.scoring.scores import TITLES
 from distcat.selection.result import Path, Step
-from distcat.summary import numbering
 from distcat.text import counted
 
 LARGEST = 15  # coefficients given a bar

@@ -17,7 +17,7 @@ from distcat.scoring import labels
 from distcat.scoring.tally import Count, Tally
 
 if TYPE_CHECKING:
-    from distcat.model import Model
+    from distcat.model.linear import Model
 
 HIGHER_IS_BETTER = frozenset({"accuracy", "auc"})
 TITLES = {

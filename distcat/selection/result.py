@@ -8,7 +8,7 @@ import numpy as np
 
 from distcat.arrays import Array
 from distcat.errors import InputError
-from distcat.result import Result
+from distcat.model.result import Result
 from distcat.scoring.scores import Scores
 from distcat.selection.curve import Curve
 from distcat.selection.store import Store

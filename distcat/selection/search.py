@@ -15,8 +15,8 @@ from distcat.errors import InputError
 from distcat.fitting.objective import Objective
 from distcat.fitting.run import Budget
 from distcat.kernels.view import Fold
+from distcat.model.result import Result
 from distcat.outer.solver import Solver
-from distcat.result import Result
 from distcat.runtime.shards import Shards
 from distcat.scoring.scores import Scores, score_shards
 from distcat.selection import grid

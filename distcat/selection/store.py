@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distcat.arrays import Array
-from distcat.result import Result
+from distcat.model.result import Result
 
 MAX_BYTES = 256_000_000
 

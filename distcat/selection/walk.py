@@ -17,11 +17,11 @@ from distcat.errors import ConvergenceWarning
 from distcat.fitting.objective import Objective
 from distcat.fitting.run import Budget, Fitting
 from distcat.methods import auto
+from distcat.model.result import Result
 from distcat.outer.catalyst import CatalystState
 from distcat.outer.solver import Solver
 from distcat.problem import Evaluation, Problem
 from distcat.prox import ElasticNet
-from distcat.result import Result
 from distcat.runtime.shards import Shards
 from distcat.selection.anchors import Anchored
 from distcat.selection.tracker import Tracker

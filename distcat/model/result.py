@@ -7,7 +7,7 @@ from typing import Any
 
 from distcat.driver.history import Record
 from distcat.finite_sum.model import SumModel
-from distcat.model import Model
+from distcat.model.linear import Model
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)

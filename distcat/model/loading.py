@@ -11,7 +11,7 @@ from distcat.data import storage
 from distcat.errors import InputError
 from distcat.finite_sum import model as finite_sum
 from distcat.losses import Loss
-from distcat.model import Model
+from distcat.model.linear import Model
 from distcat.saving import archive, saved_loss
 
 

@@ -109,7 +109,7 @@ class Model:
 
     def coefficients(self) -> pa.Table:
         """The intercept and each feature's coefficient, with its name, column and level."""
-        from distcat.coefficients import coefficient_table
+        from distcat.model.coefficients import coefficient_table
 
         return coefficient_table(self.matrix, self.classes, self.feature_names, self.encoding)
 
@@ -121,7 +121,7 @@ class Model:
 
     def summary(self, **scores: Scores) -> str:
         """Text on the data, solver, certificate and largest coefficients, and on any named `scores`."""
-        from distcat.summary import summarise
+        from distcat.model.summary import summarise
 
         return summarise(self, scores)
 

@@ -11,7 +11,7 @@ from distcat.methods.registry import SOLVERS
 from distcat.text import counted, printable
 
 if TYPE_CHECKING:
-    from distcat.model import Model
+    from distcat.model.linear import Model
     from distcat.scoring.scores import Scores
 
 LARGEST = 10
