@@ -29,6 +29,10 @@ EXPORTS = {
     "distcat.report": "write_report",
 }
 
+# A package imports only from those before it.
+LAYERS = """data kernels runtime saving linear finite_sum metrics inner outer methods driver prediction
+    scoring model fitting selection report estimators cli"""
+
 
 @pytest.mark.parametrize("name", EXPORTS)
 def test_exports(name):
@@ -84,7 +88,8 @@ def test_imports_point_one_way():
         {name: found - packages for name, found in graph.items()}
     ).prepare()  # raises on a cycle
 
-    order = ["data", "kernels", "runtime", "linear", "metrics", "inner", "outer", "selection", "cli"]
+    order = LAYERS.split()
+    assert set(order) == {path.parent.name for path in ROOT.glob("distcat/*/__init__.py")}
     rank = {f"distcat.{layer}": place for place, layer in enumerate(order)}
     for name, found in graph.items():
         layer = rank.get(".".join(name.split(".")[:2]), len(order))
