@@ -250,7 +250,7 @@ def unlike_shards():
 
 def test_local_epochs_diverge_on_unlike_shards_unless_dealt_or_guarded(cluster):
     def relative_objective(shuffle, restart):
-        solver = Catalyst(SVRG(sampler="uniform"), None, 0.0, restart=restart)
+        solver = Catalyst(SVRG(sampler="uniform", damp=False), None, 0.0, restart=restart)
         with open_problem(cluster.load(unlike_shards(), shards=4, shuffle=shuffle), "squared") as problem:
             first, *_, last = run(solver, problem, 30)
         return last.point.objective / first.point.objective
