@@ -4,7 +4,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import xlogy
 
+from distcat.data.block import Block
+from distcat.kernels.backend import Frame
+from distcat.kernels.cpu.backend import CpuBackend
+from distcat.kernels.view import View
 from distcat.losses import LOSSES
 from distcat.metrics import lasso
 from distcat.metrics.arrow import Arrow
@@ -73,3 +78,22 @@ def test_an_arrow_matrix_solves_and_minimises_like_its_dense_form(rng):
     np.testing.assert_allclose(
         ElasticNet(l1, 0 * l1).subgradient(z, gradient + dense @ (z - x)), 0, atol=1e-7
     )
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_pass_over_a_large_dense_block(dtype, threads):
+    rng = np.random.default_rng(0)
+    X, model = rng.normal(size=(5003, 41)).astype(dtype), rng.normal(size=(42, 1)) / 10
+    y, weight, offset = rng.poisson(2, 5003) * 1.0, rng.integers(3, size=5003) * 1.0, rng.normal(size=5003)
+    backend = CpuBackend([Block(X, np.arange(5003), y, weight, offset)], 41, threads)
+    rows = backend.open(View(LOSSES["poisson"]), Frame(np.zeros(41), np.ones(41), 1.0))
+    loss, gradient, curvature = rows.evaluate(model, keep=True)
+    A = np.c_[X, np.ones(5003)]
+    z = A @ model[:, 0] + offset
+    assert loss == pytest.approx(weight @ (np.exp(z) - y * z + xlogy(y, y) - y), rel=1e-12)
+    assert curvature == pytest.approx(weight @ np.exp(z), rel=1e-12)
+    np.testing.assert_allclose(gradient[:, 0], weight * (np.exp(z) - y) @ A, rtol=1e-9)
+    # The snapshot holds each row's curvature and derivative.
+    np.testing.assert_allclose(rows.diagonal(np.zeros(41))[1], weight * np.exp(z) @ A[:, :-1] ** 2, rtol=1e-9)
+    np.testing.assert_allclose(rows.difference(model, np.arange(5003), remember=False), 0, atol=1e-9)

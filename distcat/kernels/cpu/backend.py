@@ -12,7 +12,7 @@ import numpy as np
 from distcat.arrays import Array
 from distcat.data.block import Block, Csr
 from distcat.kernels.backend import CURVATURE_STEP, Epoch, Frame, Gram, GramPlan, Moments, Sums
-from distcat.kernels.cpu import passes
+from distcat.kernels.cpu import passes, streams
 from distcat.kernels.cpu.epoch import count_visits, run_steps
 from distcat.kernels.cpu.gram import dense_gram, sparse_gram
 from distcat.kernels.cpu.primitives import Matrix, compile_formula
@@ -23,6 +23,7 @@ from distcat.prox import soft
 
 _NOTHING = np.empty(0)
 _RUN = 1024  # entries that stay in the nearest cache between two stages of a pass
+_CACHED = 200_000  # entries; smaller blocks are not read from memory, so they spare compiling `streams`
 _ROW_WORK = 16  # a row's loss costs about as much as this many entries
 
 
@@ -166,15 +167,19 @@ class CpuRows:
     def evaluate(self, model: Array, keep: bool) -> Sums:
         flat = frozen(np.ravel(model))
 
-        def job(piece: Piece, start: int, stop: int, out: Array) -> tuple[float, float]:
+        def job(piece: Piece, start: int, stop: int, out: Array) -> Array:
             u, h = (piece.u, piece.h) if keep else (_NOTHING, _NOTHING)
+            data, sums = (piece.X, piece.labelled, self.loss), np.zeros(2)
+            if not self.sparse and self.classes is None and piece.work > _CACHED:
+                length = (stop - start) // streams.STREAMS
+                if length:
+                    sums += streams.evaluate(*data, flat, start, length, u, h, out)
+                start += length * streams.STREAMS
             z = np.empty((max(1, min(64, _RUN * len(piece.h) // piece.work)), self.outputs))
-            return passes.evaluate(
-                piece.X, piece.labelled, self.loss, self.classes, flat, start, stop, z, u, h, out
-            )
+            return sums + passes.evaluate(*data, self.classes, flat, start, stop, z, u, h, out)
 
         sums, gradient = self.sweep(flat.size, job)
-        loss, curvature = map(sum, zip(*sums, strict=True))
+        loss, curvature = np.sum(sums, axis=0)
         return Sums(loss, gradient.reshape(self._shape), curvature)
 
     @cached_property
