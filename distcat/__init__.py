@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from distcat.losses import Loss, cauchy, huber
     from distcat.model.loading import load
     from distcat.runtime.cluster import Cluster
+    from distcat.runtime.sharding import write_shards
     from distcat.scoring.scores import score
     from distcat.selection.path import fit_path
 
@@ -33,6 +34,7 @@ _HOMES = {
     "load": "model.loading",
     "read": "data.read",
     "score": "scoring.scores",
+    "write_shards": "runtime.sharding",
 }
 
 __all__ = [
@@ -51,6 +53,7 @@ __all__ = [
     "load",
     "read",
     "score",
+    "write_shards",
 ]
 
 

@@ -11,7 +11,6 @@ from tempfile import TemporaryDirectory
 from sklearn.datasets import load_digits
 
 import distcat
-from distcat.data.cache.write import write_shards
 
 
 def show(record):
@@ -29,7 +28,7 @@ def main():
     pixels, digits = load_digits(return_X_y=True)
     with TemporaryDirectory() as folder:
         print("Writing 1,500 digits as Arrow shards.")
-        write_shards(distcat.Dataset(pixels[:1500] / 16, digits[:1500]), folder)
+        distcat.write_shards(distcat.Dataset(pixels[:1500] / 16, digits[:1500]), folder)
 
         with distcat.Cluster(workers=2, address="local") as cluster:
             shards = cluster.load(distcat.read(folder))

@@ -20,7 +20,7 @@ ROOT = Path(__file__).parents[1]
 # A released name stays for good. Add to these lists; never take from them.
 EXPORTS = {
     "distcat": """Cluster ClusterError ConvergenceWarning Dataset FiniteSum InputError Loss cauchy
-        check_gradient fit fit_path huber load read score""",
+        check_gradient fit fit_path huber load read score write_shards""",
     "distcat.solvers": """AGM MISO NAPG PPM RWAPG SAG SAGA SDCA SNAPG SVRG Catalyst ChambolleDossal Constant
         CoordinateDescent Evaluation Finito FourWheelCatalyst Function Gueler InnerMethod Newton Problem
         ProximalGradient Relaxed Schedule Solver Subproblem alone iterate open_problem""",

@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 
+import distcat
 from distcat.data.cache import load as loading
 from distcat.data.cache import write
 from distcat.data.cache.layout import MANIFEST
@@ -160,3 +161,13 @@ def test_shards_beyond_the_machines_memory_are_mapped_on_demand(tmp_path, monkey
     monkeypatch.setattr(loading, "_installed_memory", lambda: 1000)
     assert isinstance(read(tmp_path).plan(1, True, scatter).loaders[0](), loading.MappedBlocks)
     assert_array_equal(load(read(tmp_path)).X, X)
+
+
+@pytest.mark.parametrize("workers", [None, 2])
+def test_the_public_function_writes_with_or_without_a_cluster(tmp_path, workers):
+    X = np.arange(40.0).reshape(20, 2) ** 0.5
+    with distcat.Cluster(workers or 1, runtime="local") as cluster:
+        distcat.write_shards(distcat.Dataset(X, X @ [1, 2]), tmp_path, cluster=workers and cluster)
+    np.testing.assert_allclose(distcat.fit(distcat.read(tmp_path), "squared").coef, [1, 2], rtol=1e-6)
+    with pytest.raises(distcat.InputError, match="Cannot write a ndarray"):
+        distcat.write_shards(X, tmp_path)

@@ -1,0 +1,36 @@
+"""Write a shard cache, in this process or on a cluster's workers."""
+
+from __future__ import annotations
+
+from distcat.arguments import check_range
+from distcat.data import storage
+from distcat.data.cache import write
+from distcat.data.source import Source
+from distcat.errors import InputError
+from distcat.runtime.cluster import Cluster
+
+
+def write_shards(
+    data: Source, folder: storage.Place, *, cluster: Cluster | None = None, seed: int = 0
+) -> None:
+    """Convert data once into shuffled Arrow shards, which `read(folder)` opens on any number of workers.
+
+    Parameters
+    ----------
+    data : Dataset, or what `read` returns
+    folder : path or URI
+        New, empty, or an earlier cache, which stays whole until the new one is complete.
+    cluster : Cluster, optional
+        Its workers do the work, and must all reach the folder. Default: this process.
+    seed : int
+        Decides the order of the rows.
+    """
+    check_range("seed", seed, at_least=0, whole=True)
+    if not isinstance(data, Source):
+        raise InputError(
+            f"Cannot write a {type(data).__name__}. Use distcat.Dataset(X, y) or distcat.read(path)."
+        )
+    if cluster is None:
+        write.write_shards(data, folder, seed=seed)
+    else:
+        write.write_shards(data, folder, scatter=cluster.scatter, workers=cluster.workers, seed=seed)
