@@ -29,6 +29,7 @@ def minimise(matrix: Arrow, x: Array, gradient: Array, l1: Array, accuracy: floa
 
     # In a flat valley the slope is only of the size of l1, however steep the start was.
     enough = accuracy**2 * min(violation(), float(l1 @ (l1 / diagonal)) / len(l1) or np.inf)
+    signs = np.empty(0)
     for _ in range(MAX_CYCLES):
         _sweep(matrix.head, matrix.cross, matrix.tail, l1, SWEEPS, z, slope)
         if violation() <= enough:
@@ -38,7 +39,8 @@ def minimise(matrix: Arrow, x: Array, gradient: Array, l1: Array, accuracy: floa
             z, slope = z + moved, slope + matrix.times(moved)
             if np.count_nonzero(z) >= support:
                 break
-        if violation() <= enough:
+        # Two solves that end with the same signs leave only rounding.
+        if violation() <= enough or np.array_equal(signs, signs := np.sign(z)):
             break
     return z
 
