@@ -62,7 +62,7 @@ def write_table(path: Path, size: float) -> None:
 )
 @click.option("--gigabytes", type=click.FloatRange(0, min_open=True), default=3.0)
 @click.option("--memory", default="500MB", help="Passed to `distcat fit`.")
-@click.option("--output", type=click.Path(path_type=Path), default=pages.RESULTS, show_default="results")
+@click.option("--output", type=click.Path(path_type=Path), default=pages.RESULTS, show_default="docs/results")
 def main(data: Path, gigabytes: float, memory: str, output: Path) -> None:
     path, options = data / f"table-{gigabytes:g}GB.csv", [*OPTIONS, "--memory", memory]
     if not path.exists():

@@ -158,7 +158,7 @@ def job_table(jobs: dict[str, Job]) -> str:
 @click.option("--rows", type=click.IntRange(1000), default=10_000_000)
 @click.option("--columns", type=click.IntRange(NONZEROS), default=1_000_000)
 @click.option("--budget-mb", type=click.IntRange(1), default=200, help="The `memory` of the fit on shards.")
-@click.option("--output", type=click.Path(path_type=Path), default=pages.RESULTS, show_default="results")
+@click.option("--output", type=click.Path(path_type=Path), default=pages.RESULTS, show_default="docs/results")
 def main(data: Path, rows: int, columns: int, budget_mb: int, output: Path) -> None:
     whole, tenth = (parquet_folder(str(data), count, columns, NONZEROS) for count in (rows, rows // 10))
     plans = {

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import click
 import numpy as np
+import pages
 from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
@@ -149,9 +150,7 @@ def report(shards: Any, loss: str, solvers: dict[str, Pair], max_passes: float, 
 @click.option("--solver", "others", multiple=True, help="A further solver, inner method or schedule.")
 @click.option("--shards", type=click.IntRange(1), default=1, show_default=True)
 @click.option("--max-passes", type=click.IntRange(1), default=5000, show_default=True)
-@click.option(
-    "--out", type=click.Path(file_okay=False, path_type=Path), default=Path(__file__).parent / "results"
-)
+@click.option("--out", type=click.Path(file_okay=False, path_type=Path), default=pages.RESULTS)
 def main(
     data: tuple[str, ...],
     target: str | None,

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import click
 import numpy as np
+import pages
 import psutil
 import pyarrow.parquet as pq
 import scipy.sparse.linalg
@@ -143,7 +144,7 @@ def draw_plan(seed: int, clean: Run) -> dict[int, tuple[str, int, float]]:
 @click.command(help=__doc__, context_settings={"show_default": True})
 @click.option("--runs", type=click.IntRange(1), default=20)
 @click.option("--workers", type=click.IntRange(1, SHARDS), default=3)
-@click.option("--out", type=click.Path(path_type=Path), default=Path(__file__).parent / "results")
+@click.option("--out", type=click.Path(path_type=Path), default=pages.RESULTS)
 def main(runs: int, workers: int, out: Path) -> None:
     lines, passed = [], 0
 

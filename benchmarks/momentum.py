@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import click
 import numpy as np
+import pages
 from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
@@ -127,9 +128,7 @@ def families(starts: int, seed: int, strength: float) -> Iterator[tuple[str, lis
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
 @click.option("--l1", type=click.FloatRange(0, min_open=True), default=1.0, show_default=True)
 @click.option("--max-iter", type=click.IntRange(1), default=20_000, show_default=True)
-@click.option(
-    "--out", type=click.Path(file_okay=False, path_type=Path), default=Path(__file__).parent / "results"
-)
+@click.option("--out", type=click.Path(file_okay=False, path_type=Path), default=pages.RESULTS)
 def main(others: tuple[str, ...], starts: int, seed: int, l1: float, max_iter: int, out: Path) -> None:
     print(
         "| Problem |",

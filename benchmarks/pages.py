@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import machine
 
-RESULTS = Path(__file__).parent / "results"
+RESULTS = Path(__file__).parents[1] / "docs" / "results"
 
 
 class Target(NamedTuple):

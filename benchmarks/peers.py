@@ -131,7 +131,7 @@ def run(options: Any) -> None:
 )
 @click.option("--seconds", type=click.FloatRange(1), default=120.0, help="Cap on any one fit.")
 @click.option("--memory", type=click.FloatRange(1), default=6.0, help="Cap on an entrant, in GB.")
-@click.option("--output", type=click.Path(path_type=Path), default=pages.RESULTS, show_default="results")
+@click.option("--output", type=click.Path(path_type=Path), default=pages.RESULTS, show_default="docs/results")
 @click.option("--name", default="peers", help="Of the page and its plots.")
 def main(peer: tuple[str, ...], **options: Any) -> None:
     logging.basicConfig(format="%(message)s")

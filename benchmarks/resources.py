@@ -85,7 +85,7 @@ def start_up(small_file: Path) -> Iterator[Target]:
 @click.argument("small_file", type=click.Path(exists=True, dir_okay=False, path_type=Path))
 @click.option("--pass-mb", type=click.IntRange(1), default=1000, help="Data in a pass; far above the cache.")
 @click.option("--fit-mb", type=click.IntRange(1), default=400, help="Data in a fit whose memory is measured.")
-@click.option("--output", type=click.Path(path_type=Path), default=pages.RESULTS, show_default="results")
+@click.option("--output", type=click.Path(path_type=Path), default=pages.RESULTS, show_default="docs/results")
 def main(small_file: Path, pass_mb: int, fit_mb: int, output: Path) -> None:
     threads = machine.cores()
     rates = {shape: bandwidth.measure(shape, pass_mb * meters.MB, threads) for shape in PASSES}

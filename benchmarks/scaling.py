@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 
 import click
 import numpy as np
+import pages
 import scaling_report
 from scaling_model import CostModel, Probe, Run
 from synthetic import parquet_folder
@@ -156,7 +157,7 @@ COUNT = click.IntRange(1)
 @click.option("--device", type=click.Choice(["cpu", "cuda"]), default="cpu")
 @click.option("--threads", type=COUNT, default=1, help="For each worker.")
 @click.option("--data", help="A folder or URI that all nodes can read, to keep the generated data in.")
-@click.option("--out", type=click.Path(path_type=Path), default=Path(__file__).parent / "results")
+@click.option("--out", type=click.Path(path_type=Path), default=pages.RESULTS)
 def main(
     columns: int, nonzeros: int, tol: float, repeats: int, data: str | None, out: Path, **o: Any
 ) -> None:

@@ -4,7 +4,6 @@ import math
 import pickle
 import sys
 from dataclasses import replace
-from pathlib import Path
 from types import SimpleNamespace
 
 import click
@@ -12,10 +11,6 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse as sp
-from sklearn import metrics
-
-sys.path.append(str(Path(__file__).parents[2] / "benchmarks"))
-
 from contest.field import PEERS
 from contest.problems import adopt
 from contest.process import Run, Runner, Stage, Stopped, TooSlow
@@ -23,6 +18,7 @@ from contest.referee import LOSSES, Problem
 from contest.scikit_learn import ScikitLearn
 from contest.search import Finding, Findings, loosest
 from contest.specialists import one_hot_groups
+from sklearn import metrics
 
 ROWS, WIDTH, CLASSES = 120, 4, 3
 
