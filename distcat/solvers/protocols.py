@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from operator import attrgetter
 from typing import Any, Protocol
 
@@ -53,6 +54,8 @@ class Traits:
         Its memory stays true when the L2 penalty changes, so a path passes it on.
     rises : bool
         It may raise F a little on purpose, so run alone its steps are not rejected.
+    on_device : bool
+        It may be given vectors on a GPU. Otherwise they are NumPy arrays.
     predict : callable, optional
         For a path, `predict(subproblem, guess)` steps from a guessed `Evaluation` of the next solution.
     """
@@ -65,6 +68,7 @@ class Traits:
     warm_start: str | None = None
     carries: bool = False
     rises: bool = False
+    on_device: bool = False
     predict: Callable[[Any, Evaluation], Evaluation] | None = None
 
     def within(self, outer: str) -> "Traits":
@@ -80,9 +84,19 @@ class Declares:
 
 def traits_of(method: Any) -> Traits:
     """Its `traits`. The first release's way to give four of them, as plain attributes, also works."""
-    plain = {name: getattr(method, name) for name in _PLAIN if getattr(method, name, None) is not None}
-    declared = method.traits if isinstance(getattr(method, "traits", None), Traits) else Traits()
+    declared = getattr(method, "traits", None)
+    declared = declared if isinstance(declared, Traits) else Traits()
+    names = _plain_names(type(method))
+    plain = {name: value for name in names if (value := getattr(method, name, None)) is not None}
+    if declared.name and not plain:
+        return declared
     return replace(declared, name=declared.name or type(method).__name__, **plain)
+
+
+@lru_cache
+def _plain_names(kind: Any) -> list[str]:
+    """Those under which a class may say more than its `traits` do."""
+    return [name for name in _PLAIN if getattr(kind, name, None) is not getattr(Declares, name)]
 
 
 def check_convex(problem: Problem, method: str) -> None:

@@ -51,12 +51,13 @@ class Alone(Declares):
         return AloneState(levelled(problem, x) if overflows else point, {})
 
     def steps(self, problem: Problem, state: AloneState) -> Iterator[AloneState]:
+        may_rise = self.traits.rises
         while True:
             x, damping, restarts = state.point, state.damping, state.restarts
             kappa = damping and damping * self.inner.kappa(problem, x)
             h = Subproblem(problem, x.x, kappa, state.inner_steps, dict(state.memory), x)
             z = h.evaluated_step(self.inner, x)
-            if has_risen(problem, x, z) and not self.traits.rises:
+            if not may_rise and has_risen(problem, x, z):
                 z, damping, restarts = x, after_failure(damping, 0), restarts + 1
             else:
                 damping = after_success(damping, restarts)
