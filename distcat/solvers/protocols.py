@@ -86,8 +86,8 @@ def traits_of(method: Any) -> Traits:
     """Its `traits`. The first release's way to give four of them, as plain attributes, also works."""
     declared = getattr(method, "traits", None)
     declared = declared if isinstance(declared, Traits) else Traits()
-    names = _plain_names(type(method))
-    plain = {name: value for name in names if (value := getattr(method, name, None)) is not None}
+    kind: Any = type(method)
+    plain = {name: value for name in _plain_names(kind) if (value := getattr(method, name, None)) is not None}
     if declared.name and not plain:
         return declared
     return replace(declared, name=declared.name or type(method).__name__, **plain)
