@@ -29,7 +29,7 @@ class Block:
 
     features: Array | Csr  # dense: (rows, width), float32 or float64
     position: Array  # int64: each row's number in the whole input, from 0
-    target: Array | None = None  # float64: numbers, or indices into `Schema.labels`
+    target: Array | None = None  # float64: numbers, or indices into `Schema.labels`; or (rows, targets)
     weight: Array | None = None  # float64
     offset: Array | None = None  # float64, added to the prediction
     ids: pa.Table | None = None  # columns carried along for the output of a prediction

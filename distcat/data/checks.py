@@ -152,7 +152,11 @@ def checked_weights(data: Any, rows: int) -> Array:
 
 def checked_target(y: Any, rows: int) -> tuple[Array, Array | None]:
     """The target as float64, and the sorted labels that it indexes unless it holds plain numbers."""
-    array = _as_column(y, "y", rows)
+    if (array := _as_array(y, "y")).ndim == 2 and array.shape[1] > 1:
+        if len(array) != rows:
+            raise InputError(f"X has {rows} rows but y has shape {array.shape}. Give y as many rows.")
+        return checked_dense(_as_numbers(array, "y").astype(np.float64, copy=False), "y, row {}".format), None
+    array = _as_column(array, "y", rows)
     if array.dtype.kind in "OT":
         array = _with_one_type(array.astype(object, copy=False))
     beyond_float = array.dtype.kind in "iu" and max(int(array.max()), -int(array.min())) > 2**53

@@ -31,8 +31,9 @@ class Dataset:
     ----------
     X : array-like, SciPy sparse matrix or data frame, shape (rows, features)
         A pandas, Polars or Arrow frame is encoded as `read` encodes it, every column as a feature.
-    y : array-like, shape (rows,), optional
-        Numbers, or class labels: numbers, booleans or strings.
+    y : array-like, shape (rows,) or (rows, targets), optional
+        Numbers, or class labels: numbers, booleans or strings. Only a `FiniteSum` takes several
+        numbers a row.
     sample_weight : array-like, shape (rows,), optional
         Not negative. A weight of 2 counts the row twice.
     offset : array-like, shape (rows,), optional
@@ -67,7 +68,7 @@ class Dataset:
         else:
             schema, block = _encoded(self._features)
         if self._target is not None:
-            schema = replace(schema, has_target=True, labels=self._labels)
+            schema = replace(schema, has_target=True, labels=self._labels, targets=self._target[0].size)
             block = replace(block, target=self._target, weight=None)
         weight = block.weight if self._weight is None else self._weight
         offset = block.offset if self._offset is None else self._offset

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from distcat.arrays import Array
 from distcat.data.block import Block
+from distcat.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,15 @@ class Schema:
     feature_names: Sequence[str] | None = None
     encoding: dict[str, Any] = field(default_factory=dict)  # JSON: how to read more data the same way
     notes: tuple[str, ...] = ()  # for the user: inferred columns, imputed cells, dropped rows
+    targets: int = 1  # numbers in a row's target. Only a `FiniteSum` takes several
+
+    def check_one_target(self) -> None:
+        """For a linear model."""
+        if self.targets > 1:
+            raise InputError(
+                f"y has shape ({self.rows}, {self.targets}), but a linear model takes one target a row. "
+                "Pass one column, or for classes their labels; or write a FiniteSum."
+            )
 
 
 def is_table(encoding: dict[str, Any]) -> bool:

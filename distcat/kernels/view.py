@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from distcat.arrays import Array
 from distcat.data.block import Block, Csr
+from distcat.errors import InputError
 from distcat.losses import Loss
 
 
@@ -79,6 +80,26 @@ class View:
 
 def by_block(starts: Array, batch: Array) -> Iterator[tuple[int, Array]]:
     """Rows numbered within a shard, as each block's number and its own rows among them."""
+    batch = checked_rows(batch, int(starts[-1]))
+    if len(starts) == 2 and len(batch):
+        yield 0, batch
+        return
     owner = np.searchsorted(starts, batch, side="right") - 1
     for number in np.unique(owner).tolist():
         yield number, batch[owner == number] - starts[number]
+
+
+def checked_rows(batch: Any, count: int) -> Array:
+    """A method's choice among a shard's `count` rows, as contiguous int64."""
+    rows = np.asarray(batch)
+    if rows.ndim != 1 or (rows.size and rows.dtype.kind not in "iu"):
+        raise InputError(
+            f"A batch must be a list of row numbers, not {rows.dtype} of shape {rows.shape}. "
+            "For a mask, pass np.flatnonzero(mask)."
+        )
+    if rows.size and not 0 <= rows.min() <= rows.max() < count:
+        wrong = rows.min() if rows.min() < 0 else rows.max()
+        raise InputError(
+            f"The batch names row {wrong}. Rows are numbered within a shard, from 0 to {count - 1}."
+        )
+    return np.ascontiguousarray(rows, np.int64)

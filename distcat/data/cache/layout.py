@@ -53,6 +53,8 @@ class Manifest(NamedTuple):
             "labels": None if schema.labels is None else schema.labels.tolist(),
             "feature_names": None,
         }
+        if schema.targets == 1:  # so that releases which know no other number can open it
+            del fields["targets"]
         # A table's names follow from its encoding, and hashed columns have millions.
         if schema.feature_names is not None and not is_table(schema.encoding):
             fields["feature_names"] = list(schema.feature_names)
@@ -90,6 +92,8 @@ class Manifest(NamedTuple):
 
 def to_batch(block: Block) -> pa.RecordBatch:
     columns = {name: column for name in COLUMNS if (column := getattr(block, name)) is not None}
+    if block.target is not None and block.target.ndim == 2:
+        columns["target"] = pa.FixedSizeListArray.from_arrays(block.target.ravel(), block.target.shape[1])
     features = block.features
     if isinstance(features, Csr):
         dtype = index_type(max(len(features.values), features.width))
@@ -116,4 +120,10 @@ def from_batch(batch: pa.RecordBatch, width: int) -> Block:
             batch["values"].values.to_numpy(), indices.values.to_numpy(), indices.offsets.to_numpy(), width
         )
     ids = pa.Table.from_struct_array(batch["ids"]) if "ids" in names else None
-    return Block(features, ids=ids, **{name: batch[name].to_numpy() for name in COLUMNS if name in names})
+    return Block(features, ids=ids, **{name: _numbers(batch[name]) for name in COLUMNS if name in names})
+
+
+def _numbers(column: pa.Array) -> Array:
+    if isinstance(column, pa.FixedSizeListArray):
+        return column.values.to_numpy().reshape(len(column), -1)
+    return column.to_numpy()

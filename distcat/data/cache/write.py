@@ -51,7 +51,7 @@ def write_shards(
     folder = storage.absolute(folder)
     check_files = watch_files(source)
     schema, loaders = source.plan(workers, False, scatter)
-    size = schema.stored * (12 if schema.sparse else 8) + schema.rows * 24
+    size = schema.stored * (12 if schema.sparse else 8) + schema.rows * (16 + 8 * schema.targets)
     with Writer(folder) as writer:
         shuffle = _Shuffle(folder, writer.attempt, schema.width, -(-size // BLOCK_BYTES), seed)
         jobs = [partial(shuffle.save_runs, job, loader) for job, loader in enumerate(whole_splits(loaders))]

@@ -174,6 +174,7 @@ def _check(model: Fitted, shards: Shards, relabel: Any) -> None:
     schema, width = shards.schema, model.coef.shape[-1]
     if not schema.has_target:
         raise InputError("The data has no target to score against. Give y, or a file with the target column.")
+    schema.check_one_target()
     check_schema(schema, width, model.encoding)
     if relabel is not None and (model.classes is None or not isinstance(relabel, Mapping)):
         raise InputError("relabel must be a dict from the data's labels to a classifier's classes.")

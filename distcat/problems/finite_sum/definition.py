@@ -117,6 +117,12 @@ class FiniteSum:
     def layout(self) -> Layout:
         return Layout.of(self.start, "start")
 
+    def flatten(self, parameters: Any, what: str) -> Array:
+        """Finite parameters in the start's form, end to end. `what` names them in an error."""
+        if not np.isfinite(x := self.layout.flatten(parameters, what)).all():
+            raise InputError(f"{what} holds NaN or infinity. Give finite parameters.")
+        return x
+
     @property
     def name(self) -> str:
         """Shown in results."""
