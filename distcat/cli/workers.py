@@ -8,7 +8,7 @@ from typing import Any
 from distcat.cli.screen import Screen
 from distcat.data.notes import log_notes
 from distcat.data.read import read
-from distcat.data.source import Plan, Scatter, Schema, Source
+from distcat.data.source import Plan, Scatter, Schema, Shuffle, Source
 from distcat.errors import InputError
 from distcat.runtime.cluster import Cluster
 from distcat.runtime.shards import Shards
@@ -66,7 +66,7 @@ class Announced:
     screen: Screen
     title: str = "Data"
 
-    def plan(self, shards: int, shuffle: bool, scatter: Scatter) -> Plan:
+    def plan(self, shards: int, shuffle: Shuffle, scatter: Scatter) -> Plan:
         plan = self.source.plan(shards, shuffle, scatter)
         self.screen.say(f"{self.title}: {describe(plan.schema)}.")
         log_notes(plan.schema.notes)

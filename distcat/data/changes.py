@@ -30,11 +30,20 @@ def changed(name: str) -> InputError:
     return InputError(f"{name} changed while it was in use. Leave it unchanged, and load the data again.")
 
 
-def watch_files(source: Any) -> Callable[[], None]:
-    """Note the sizes and dates of a source's files. The function returned raises if one has changed."""
+def innermost(source: Any) -> Any:
+    """The source within any that wrap it."""
     while hasattr(source, "source"):
         source = source.source
-    files = [file for file in getattr(source, "files", ()) if isinstance(file, File)]
+    return source
+
+
+def files_in(source: Any) -> list[File]:
+    return [file for file in getattr(innermost(source), "files", ()) if isinstance(file, File)]
+
+
+def watch_files(source: Any) -> Callable[[], None]:
+    """Note the sizes and dates of a source's files. The function returned raises if one has changed."""
+    files = files_in(source)
     before = _stamps(files)
 
     def check() -> None:

@@ -1,36 +1,43 @@
 """Planning the reading of tables, in files or elsewhere, that workers can reach."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from distcat.data import partitions
 from distcat.data.conversion import Conversion, Findings, Request
 from distcat.data.files import File
 from distcat.data.partitions import Partition
-from distcat.data.parts import SPLITTERS, Contents
-from distcat.data.source import Plan, Scatter, Source
+from distcat.data.parts import SPLITTERS, Contents, Reader
+from distcat.data.source import Plan, Scatter, Shuffle, Source
 from distcat.data.splits import Split, deal, split_bytes
 from distcat.errors import InputError
 
 
-def plan_tables(
-    conversion: Conversion,
-    tables: Sequence[tuple[Contents, Partition]],
-    shards: int,
-    shuffle: bool,
-    scatter: Scatter,
-) -> Plan:
-    for contents, _ in tables:
-        if contents.parts:
-            conversion.check(contents)
-    parts = [(contents.name, part, partition) for contents, partition in tables for part in contents.parts]
+class Tables(NamedTuple):
+    """The tables of one source, and how to read them."""
+
+    conversion: Conversion
+    tables: Sequence[tuple[Contents, Partition]]
+
+    def parts(self) -> list[tuple[str, Reader, Partition]]:
+        for contents, _ in self.tables:
+            if contents.parts:
+                self.conversion.check(contents)
+        return [(own.name, part, partition) for own, partition in self.tables for part in own.parts]
+
+    def surveys(self) -> list[Callable[[], Findings]]:
+        return [partial(self.conversion.survey, part, partition) for _, part, partition in self.parts()]
+
+
+def plan_tables(source: Tables, shards: int, shuffle: Shuffle, scatter: Scatter) -> Plan:
+    conversion, tables = source
     sizes = []
 
     # A survey may list many levels, so each is merged as it arrives and only its size is kept.
     def findings() -> Iterator[Findings]:
-        for found in scatter([partial(conversion.survey, part, partition) for _, part, partition in parts]):
+        for found in scatter(source.surveys()):
             sizes.append((found.table.rows, found.extent.stored))
             yield found
 
@@ -40,7 +47,7 @@ def plan_tables(
         Split(
             name, partial(decoder.read, part, partition), rows, stored or rows * schema.stored // schema.rows
         )
-        for (name, part, partition), (rows, stored) in zip(parts, sizes, strict=True)
+        for (name, part, partition), (rows, stored) in zip(source.parts(), sizes, strict=True)
     ]
     return deal(schema, splits, shards, shuffle)
 
@@ -55,7 +62,10 @@ class TableFiles:
     def like(self, width: int, encoding: dict[str, Any]) -> Source:
         return replace(self, request=self.request.like(width, encoding))
 
-    def plan(self, shards: int, shuffle: bool, scatter: Scatter) -> Plan:
+    def plan(self, shards: int, shuffle: Shuffle, scatter: Scatter) -> Plan:
+        return plan_tables(self.tables(shards, scatter), shards, shuffle, scatter)
+
+    def tables(self, shards: int, scatter: Scatter) -> Tables:
         split = partial(SPLITTERS[self.format], options=self.request.options)
         size = split_bytes(sum(file.size for file in self.files), shards)
         first = next((c for file in self.files if (c := split(file, size)).parts), None)
@@ -77,4 +87,4 @@ class TableFiles:
         else:
             contents = scatter([partial(split, file, size) for file, _ in admitted])
         tables = [(found, own) for found, (_, own) in zip(contents, admitted, strict=True)]
-        return plan_tables(conversion, tables, shards, shuffle, scatter)
+        return Tables(conversion, tables)

@@ -13,7 +13,7 @@ from distcat.arrays import Array
 from distcat.data.block import Block, Csr
 from distcat.data.checks import checked_features, checked_numbers, checked_target, checked_weights, is_frame
 from distcat.data.held import deal_block
-from distcat.data.source import Plan, Scatter, Schema, Source
+from distcat.data.source import Plan, Scatter, Schema, Shuffle, Source
 from distcat.errors import InputError
 
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ class Dataset:
         self._weight = None if sample_weight is None else checked_weights(sample_weight, rows)
         self._offset = None if offset is None else checked_numbers(offset, "offset", rows)
 
-    def plan(self, shards: int, shuffle: bool, scatter: Scatter) -> Plan:
+    def plan(self, shards: int, shuffle: Shuffle, scatter: Scatter) -> Plan:
         if isinstance(self._features, Csr | np.ndarray):
             rows, width = _shape(self._features)
             block = Block(self._features, np.arange(rows, dtype=np.int64))
@@ -85,6 +85,11 @@ class Dataset:
                 "Pass the columns that it was trained on."
             )
         return self
+
+
+def frame_of(data: Dataset) -> Frame | None:
+    """The table that holds its features, if one does."""
+    return None if isinstance(data._features, Csr | np.ndarray) else data._features
 
 
 def _shape(features: Any) -> tuple[int, int]:

@@ -10,10 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from distcat.arrays import Array
+from distcat.data.source import Seed, Shuffle
 from distcat.errors import InputError
 from distcat.text import counted
 
 _SEED = 0x5EED
+_RUNS_A_SHARD = 8  # enough for two seeds to give unlike shards; each run costs a block
 _SPARE_SHARDS = 4096  # allowed however few the rows, since a large cluster may be given a small file
 
 
@@ -34,6 +36,14 @@ def check_shards(shards: int, rows: int) -> None:
         )
 
 
+def seed_of(shuffle: Shuffle) -> int:
+    return shuffle.number if isinstance(shuffle, Seed) else 0
+
+
+def _generator(shuffle: Shuffle, *key: int) -> np.random.Generator:
+    return np.random.default_rng([_SEED + seed_of(shuffle), *key])
+
+
 def places_in_order(costs: Array, before: int, total: int) -> Array:
     """The middle of each row, when rows costing `before` precede these and all cost `total`."""
     middles = (before + np.cumsum(costs) - costs / 2) / total
@@ -41,9 +51,9 @@ def places_in_order(costs: Array, before: int, total: int) -> Array:
     return np.minimum(middles, np.nextafter(1, 0))
 
 
-def places_at_random(costs: Array, *key: int) -> Array:
-    """The middle of each row after a shuffle that depends on `key` alone."""
-    random = np.random.default_rng([_SEED, *key])
+def places_at_random(costs: Array, shuffle: Shuffle, *key: int) -> Array:
+    """The middle of each row after a shuffle that depends on its seed and `key` alone."""
+    random = _generator(shuffle, *key)
     order = random.permutation(len(costs))
     places = np.empty(len(costs))
     # The turn keeps batches of a row or two from all landing on the middle shard.
@@ -52,9 +62,9 @@ def places_at_random(costs: Array, *key: int) -> Array:
     return places
 
 
-def deal_rows(costs: Array, shards: int, shuffle: bool) -> Array:
+def deal_rows(costs: Array, shards: int, shuffle: Shuffle) -> Array:
     """The shard of each row."""
-    places = places_at_random(costs) if shuffle else places_in_order(costs, 0, costs.sum())
+    places = places_at_random(costs, shuffle) if shuffle else places_in_order(costs, 0, costs.sum())
     return np.minimum(places * shards, shards - 1).astype(np.min_scalar_type(shards))
 
 
@@ -64,9 +74,9 @@ def share_every_split(costs: Sequence[int], shards: int) -> list[list[Share]]:
     return [[Share(split, k / shards, (k + 1) / shards) for split in splits] for k in range(shards)]
 
 
-def deal_splits(costs: Sequence[int], shards: int, shuffle: bool) -> list[list[Share]]:
+def deal_splits(costs: Sequence[int], shards: int, shuffle: Shuffle) -> list[list[Share]]:
     """Give each shard an equal cost, in whole splits and at most two parts of one."""
-    order = np.random.default_rng(_SEED).permutation(len(costs)).tolist() if shuffle else range(len(costs))
+    order = _generator(shuffle).permutation(len(costs)).tolist() if shuffle else range(len(costs))
     length = sum(costs)  # of one shard, in units of 1 / shards, which keep the arithmetic whole
     shares: list[list[Share]] = [[] for _ in range(shards)]
     start = 0
@@ -77,3 +87,12 @@ def deal_splits(costs: Sequence[int], shards: int, shuffle: bool) -> list[list[S
                 shares[shard].append(Share(split, max(low, 0) / size, min(high, size) / size))
         start += size
     return [sorted(own) for own in shares]
+
+
+def deal_runs(costs: Sequence[int], shards: int, shuffle: Shuffle) -> list[list[Share]]:
+    """For splits that are shuffled already: a run of rows for each shard, or with a seed a few at random."""
+    if not seed_of(shuffle) or shards == 1:
+        return deal_splits(costs, shards, shuffle=False)
+    runs = deal_splits(costs, shards * _RUNS_A_SHARD, shuffle=False)
+    hands = _generator(shuffle).permutation(len(runs)).reshape(shards, -1).tolist()
+    return [sorted(share for run in hand for share in runs[run]) for hand in hands]

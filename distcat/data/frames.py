@@ -9,12 +9,12 @@ from typing import Any
 import pyarrow as pa
 
 from distcat.data.block import Block
-from distcat.data.columnar import plan_tables
+from distcat.data.columnar import Tables, plan_tables
 from distcat.data.conversion import Conversion, Request
 from distcat.data.held import deal_block
 from distcat.data.parts import BATCH_BYTES, Contents, bounded, present
 from distcat.data.rows import concatenate
-from distcat.data.source import Plan, Scatter, Schema
+from distcat.data.source import Plan, Scatter, Schema, Shuffle
 from distcat.data.splits import run_here
 from distcat.data.tables import Batch, RowOrigin
 from distcat.data.tables.pandas_types import SPARSE
@@ -60,11 +60,13 @@ class Frame:
     def like(self, width: int, encoding: dict[str, Any]) -> "Frame":
         return Frame(self.table, self.request.like(width, encoding))
 
-    def encode(self) -> tuple[Schema, Block]:
+    def tables(self, shards: int, scatter: Scatter) -> Tables:
         contents = Contents(NAME, self.table.schema, [partial(read_table, NAME, self.table)])
-        conversion = Conversion.choose(contents, [], self.request)
-        schema, (loader,) = plan_tables(conversion, [(contents, {})], 1, False, run_here)
+        return Tables(Conversion.choose(contents, [], self.request), [(contents, {})])
+
+    def encode(self) -> tuple[Schema, Block]:
+        schema, (loader,) = plan_tables(self.tables(1, run_here), 1, False, run_here)
         return schema, concatenate(loader())
 
-    def plan(self, shards: int, shuffle: bool, scatter: Scatter) -> Plan:
+    def plan(self, shards: int, shuffle: Shuffle, scatter: Scatter) -> Plan:
         return deal_block(*self.encode(), shards, shuffle)

@@ -11,10 +11,10 @@ from distcat.arrays import Array
 from distcat.data.block import Block
 from distcat.data.dealing import check_shards, deal_rows
 from distcat.data.rows import cut, row_costs, take
-from distcat.data.source import Loader, Plan, Schema
+from distcat.data.source import Loader, Plan, Schema, Shuffle
 
 
-def deal_block(schema: Schema, block: Block, shards: int, shuffle: bool) -> Plan:
+def deal_block(schema: Schema, block: Block, shards: int, shuffle: Shuffle) -> Plan:
     check_shards(shards, block.rows)
     if shards == 1:
         return Plan(schema, [partial(list, [block])])

@@ -18,7 +18,7 @@ from distcat.data.files import File
 from distcat.data.lines import Lines
 from distcat.data.rows import without_entries
 from distcat.data.scans import first_non_finite, gather_runs
-from distcat.data.source import Plan, Scatter, Schema, Source, is_table
+from distcat.data.source import Plan, Scatter, Schema, Shuffle, Source, is_table
 from distcat.data.splits import Split, deal, split_bytes
 from distcat.errors import InputError
 
@@ -128,7 +128,7 @@ class LibsvmFiles:
             raise InputError(f"The model needs named columns, but {self.name} is LIBSVM. Pass a table.")
         return replace(self, width=width, model=encoding)
 
-    def plan(self, shards: int, shuffle: bool, scatter: Scatter) -> Plan:
+    def plan(self, shards: int, shuffle: Shuffle, scatter: Scatter) -> Plan:
         size = split_bytes(sum(file.size for file in self.files), shards)
         ranges = [lines for file in self.files for lines in Lines.split(file, size)]
         surveyed = list(zip(ranges, scatter([partial(_survey, lines) for lines in ranges]), strict=True))

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from distcat.data.source import Plan, Scatter, Source
+from distcat.data.source import Plan, Scatter, Shuffle, Source
 from distcat.text import printable
 
 LOGGER = "distcat.notes"
@@ -45,7 +45,7 @@ class Noted:
     source: Source
     note: str
 
-    def plan(self, shards: int, shuffle: bool, scatter: Scatter) -> Plan:
+    def plan(self, shards: int, shuffle: Shuffle, scatter: Scatter) -> Plan:
         plan = self.source.plan(shards, shuffle, scatter)
         return plan._replace(schema=replace(plan.schema, notes=(*plan.schema.notes, self.note)))
 

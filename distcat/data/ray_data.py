@@ -6,11 +6,11 @@ from typing import Any
 
 import pyarrow as pa
 
-from distcat.data.columnar import plan_tables
+from distcat.data.columnar import Tables, plan_tables
 from distcat.data.conversion import Conversion, Request
 from distcat.data.frames import as_table, read_table
 from distcat.data.parts import Contents
-from distcat.data.source import Plan, Scatter, Source
+from distcat.data.source import Plan, Scatter, Shuffle, Source
 from distcat.data.tables import Batch
 from distcat.errors import InputError
 
@@ -41,7 +41,10 @@ class RayData:
     def like(self, width: int, encoding: dict[str, Any]) -> Source:
         return RayData(self.dataset, self.request.like(width, encoding))
 
-    def plan(self, shards: int, shuffle: bool, scatter: Scatter) -> Plan:
+    def plan(self, shards: int, shuffle: Shuffle, scatter: Scatter) -> Plan:
+        return plan_tables(self.tables(shards, scatter), shards, shuffle, scatter)
+
+    def tables(self, shards: int, scatter: Scatter) -> Tables:
         from ray.data.dataset import MaterializedDataset
 
         if not isinstance(self.dataset, MaterializedDataset):
@@ -58,4 +61,4 @@ class RayData:
         if not tables:
             raise InputError("The Ray dataset has no rows. Give at least one.")
         conversion = Conversion.choose(tables[0], [], self.request)
-        return plan_tables(conversion, [(contents, {}) for contents in tables], shards, shuffle, scatter)
+        return Tables(conversion, [(contents, {}) for contents in tables])

@@ -50,6 +50,16 @@ Scatter = Callable[[Sequence[Callable[[], Any]]], Iterable[Any]]
 """Runs picklable jobs on the workers, and yields their small results in order."""
 
 
+class Seed(NamedTuple):
+    """Asks for a shuffle. Each number gives another, and 0 the same as True."""
+
+    number: int
+
+
+Shuffle = bool | Seed
+"""Whether to deal rows at random. A source that wraps another passes it on as it is."""
+
+
 class Plan(NamedTuple):
     schema: Schema
     loaders: list[Loader]  # one a shard
@@ -59,7 +69,7 @@ class Plan(NamedTuple):
 class Source(Protocol):
     """Data that a cluster can load: a `Dataset`, or what `read` returns."""
 
-    def plan(self, shards: int, shuffle: bool, scatter: Scatter) -> Plan:
+    def plan(self, shards: int, shuffle: Shuffle, scatter: Scatter) -> Plan:
         """Survey the data through `scatter`, and deal it to shards, the same way every time."""
 
     def like(self, width: int, encoding: dict[str, Any]) -> "Source":

@@ -11,7 +11,7 @@ import pyarrow as pa
 from distcat.data import changes, dealing
 from distcat.data.block import Block
 from distcat.data.rows import coalesce, row_costs, take
-from distcat.data.source import Loader, Plan, Schema
+from distcat.data.source import Loader, Plan, Schema, Shuffle
 
 # Dealing single rows makes every shard decode everything: allowed up to this many entries in all.
 SINGLE_ROW_ENTRIES = 64_000_000
@@ -39,7 +39,7 @@ def split_bytes(total: int, shards: int) -> int:
     return min(max(total // (_SPLITS_A_SHARD * shards), SMALLEST_SPLIT), _LARGEST_SPLIT)
 
 
-def deal(schema: Schema, splits: Sequence[Split], shards: int, shuffle: bool) -> Plan:
+def deal(schema: Schema, splits: Sequence[Split], shards: int, shuffle: Shuffle) -> Plan:
     dealing.check_shards(shards, schema.rows)
     costs = [split.stored + split.rows if split.rows else 0 for split in splits]
     if shuffle and sum(costs) * shards <= SINGLE_ROW_ENTRIES:
@@ -61,7 +61,7 @@ class ShareReader:
     split: Split
     start: int  # the position of the split's first row
     share: dealing.Share
-    shuffle: bool
+    shuffle: Shuffle
     # If another worker has decoded the split: these rows in a few lots, or None for a lot that was lost.
     lots: Sequence[Callable[[], Sequence[Block] | None]] | None = None
 
@@ -92,7 +92,7 @@ class ShareReader:
                 continue
             costs = row_costs(block)
             if self.shuffle:
-                places = dealing.places_at_random(costs, self.share.split, rows)
+                places = dealing.places_at_random(costs, self.shuffle, self.share.split, rows)
             else:
                 places = dealing.places_in_order(costs, cost, split.stored + split.rows)
                 cost += int(costs.sum())

@@ -12,7 +12,7 @@ import numpy as np
 from distcat.arrays import Array
 from distcat.data.dataset import Dataset
 from distcat.data.files import File
-from distcat.data.source import Plan, Scatter, Schema, Source
+from distcat.data.source import Plan, Scatter, Schema, Shuffle, Source
 from distcat.errors import InputError
 from distcat.losses import Loss
 from distcat.runtime.cluster import Cluster
@@ -27,7 +27,7 @@ class Prepared:
     source: Source
     encoding: dict[str, Any]
 
-    def plan(self, shards: int, shuffle: bool, scatter: Scatter) -> Plan:
+    def plan(self, shards: int, shuffle: Shuffle, scatter: Scatter) -> Plan:
         schema, loaders = self.source.plan(shards, shuffle, scatter)
         return Plan(replace(schema, encoding=self.encoding), loaders)
 

@@ -8,9 +8,10 @@ from contextlib import contextmanager
 from typing import Any, Self
 
 from distcat.data.changes import watch_files
+from distcat.data.joined import Joined, as_source
 from distcat.data.notes import log_notes
-from distcat.data.source import Source
-from distcat.errors import InputError
+from distcat.data.source import Seed, Source
+from distcat.errors import InputError, check_range
 from distcat.runtime.local import LocalPool
 from distcat.runtime.pool import Pool
 from distcat.runtime.request import ClusterRequest, check_count
@@ -83,30 +84,33 @@ class Cluster:
 
     def load(
         self,
-        data: Source,
+        data: Source | Sequence[Source],
         shards: int | None = None,
         shuffle: bool = True,
         *,
+        seed: int = 0,
         progress: Progress | None = None,
     ) -> Shards:
         """Deal `data` to the workers, once, for any number of fits.
 
         Parameters
         ----------
-        data : Dataset, or what `read` returns
+        data : Dataset, what `read` returns, or a list of these
+            Each entry of a list is one shard, as it stands. `distcat.split` makes such a list.
         shards : int, optional
             Default: one for each worker. Results depend on the shards, not on who holds them.
         shuffle : bool
             Deal rows at random, so that shards resemble each other and fits take fewer rounds.
+        seed : int
+            Each gives another random deal.
         progress : callable, optional
             Called as ``progress(stage, done, total)``, in the stages ``"survey"`` and ``"load"``.
         """
         pool = self._open_pool()
         check_count("shards", shards)
-        if not hasattr(data, "plan"):
-            raise InputError(
-                f"Cannot load a {type(data).__name__}. Use distcat.Dataset(X, y) or distcat.read(path)."
-            )
+        check_range("seed", seed, at_least=0, whole=True)
+        data = as_source(data)
+        wanted = shards or (len(data.sources) if isinstance(data, Joined) else self.workers)
         self._free_abandoned(pool)
         report = progress or (lambda stage, done, total: None)
 
@@ -117,7 +121,7 @@ class Cluster:
                 yield result
 
         check_files = watch_files(data)
-        schema, loaders = data.plan(int(shards or self.workers), shuffle, survey)
+        schema, loaders = data.plan(int(wanted), Seed(int(seed)) if shuffle and seed else shuffle, survey)
         log_notes(schema.notes)
         number, done = next(self._numbers), itertools.count(1)
         report("load", 0, len(loaders))

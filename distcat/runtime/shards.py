@@ -22,6 +22,8 @@ class Shards:
         The shards that have rows. Tasks see them numbered from 0 to ``count - 1``.
     device : str
         ``"cpu"`` or ``"cuda"``.
+    workers : int
+        Of the cluster.
     threads : int
         Of all workers together.
     rounds, bytes : int
@@ -38,6 +40,7 @@ class Shards:
         self.schema = schema
         self.count = count
         self.device = pool.device
+        self.workers = pool.workers
         self.threads = pool.workers * pool.threads
         self.rounds = 0
         self.bytes = 0

@@ -17,11 +17,11 @@ import pyarrow as pa
 from distcat.data import changes, storage
 from distcat.data.block import Block, Csr
 from distcat.data.cache.layout import Manifest, Part, checksum_of, from_batch
-from distcat.data.dealing import Share, check_shards, deal_splits, places_in_order
+from distcat.data.dealing import Share, check_shards, deal_runs, places_in_order
 from distcat.data.machine import usable_memory
 from distcat.data.rows import cut, row_costs, without_entries
 from distcat.data.scans import frozen, scan_indices
-from distcat.data.source import Loader, Plan, Scatter, Source
+from distcat.data.source import Loader, Plan, Scatter, Shuffle, Source
 from distcat.errors import InputError
 
 _BLOCKS_A_TASK = 4  # the two that it holds while it moves from one to the next, and as much to spare
@@ -50,13 +50,13 @@ class ShardCache:
             )
         return replace(self, width=width)
 
-    def plan(self, shards: int, shuffle: bool, scatter: Scatter) -> Plan:
+    def plan(self, shards: int, shuffle: Shuffle, scatter: Scatter) -> Plan:
         schema, parts = self.manifest
         check_shards(shards, schema.rows)
         width = self.width or schema.width
         block_bytes = None if self.memory is None else block_budget(self.memory, shards)
         load = partial(_load, self.folder, schema.width, width, block_bytes)
-        shares = deal_splits([part.stored + part.rows for part in parts], shards, shuffle=False)
+        shares = deal_runs([part.stored + part.rows for part in parts], shards, shuffle)
         loaders: list[Loader] = [
             partial(load, [(parts[share.split], share) for share in own]) for own in shares
         ]
@@ -74,10 +74,11 @@ def _load(
     folder: str, stored_width: int, width: int, block_bytes: int | None, shares: list[tuple[Part, Share]]
 ) -> Sequence[Block]:
     blocks = MappedBlocks(folder, stored_width, width)
-    blocks.admit([part for part, _ in shares])
+    parts = list(dict.fromkeys(part for part, _ in shares))
+    blocks.admit(parts)
     for part, share in shares:
         blocks.add(part, share, block_bytes)
-    if block_bytes is None and sum(part.size for part, _ in shares) < usable_memory() / 2:
+    if block_bytes is None and sum(part.size for part in parts) < usable_memory() / 2:
         return _KeptBlocks(blocks)
     return blocks
 

@@ -14,7 +14,7 @@ from distcat.data.block import Block
 from distcat.data.cache.layout import from_batch, to_batch
 from distcat.data.cache.load import block_budget
 from distcat.data.rows import BLOCK_BYTES, coalesce, cut, size_in_bytes
-from distcat.data.source import Loader, Plan, Scatter, Source
+from distcat.data.source import Loader, Plan, Scatter, Shuffle, Source
 from distcat.data.splits import streamed
 from distcat.errors import InputError
 
@@ -27,7 +27,7 @@ class Spooled:
     def like(self, width: int, encoding: dict[str, Any]) -> Source:
         return replace(self, source=self.source.like(width, encoding))
 
-    def plan(self, shards: int, shuffle: bool, scatter: Scatter) -> Plan:
+    def plan(self, shards: int, shuffle: Shuffle, scatter: Scatter) -> Plan:
         schema, loaders = self.source.plan(shards, shuffle, scatter)
         size = min(block_budget(self.memory, shards), BLOCK_BYTES)
         return Plan(schema, [partial(_spool, loader, schema.width, size) for loader in loaders])
