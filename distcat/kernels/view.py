@@ -100,6 +100,6 @@ def checked_rows(batch: Any, count: int) -> Array:
     if rows.size and not 0 <= rows.min() <= rows.max() < count:
         wrong = rows.min() if rows.min() < 0 else rows.max()
         raise InputError(
-            f"The batch names row {wrong}. Rows are numbered within a shard, from 0 to {count - 1}."
+            f"The batch names row {wrong}. Rows are numbered within their shard, from 0 to {count - 1}."
         )
     return np.ascontiguousarray(rows, np.int64)
