@@ -1,7 +1,10 @@
 """The interface that the CPU and CUDA back ends meet.
 
-Arguments and results are float64 host arrays of the model's size. A *model* has the shape
-(width + 1, outputs), with the intercept in its last row. Results are sums over rows, each row
+Arguments and results are float64 arrays of the model's size. On a GPU, a method answers where it was asked:
+given device arrays it returns device arrays, and only scalars cross the bus. For `gram`, `shift` decides.
+
+A *model* has the shape (width + 1, outputs), with the intercept in its last row.
+Results are sums over rows, each row
 times its weight s_i; rows of zero weight are skipped. For row i, z_i is its prediction, offset
 included, u_i the loss's derivative there, and h_i >= 0 its curvature (for the multinomial loss,
 with probabilities m, the trace 1 - |m|^2).
@@ -282,7 +285,10 @@ class Backend(Protocol):
         """Another like it, for other blocks."""
 
     def features(self, number: int, rows: slice | Array) -> Any:
-        """Rows of one block, as an array of `xp` or a CSR matrix on its device. `rows` is on the host."""
+        """Rows of one block, as an array of `xp` or a CSR matrix on its device. It may be a view.
+
+        Rows' numbers may be on the host or on that device.
+        """
 
     def moments(self, view: View) -> Moments: ...
 

@@ -11,10 +11,11 @@ from distcat.arrays import Array
 from distcat.data.block import Block
 from distcat.errors import InputError
 from distcat.kernels.backend import Frame, LaneSetup, Moments
-from distcat.kernels.cuda.chunks import Chunk, split, take_rows
+from distcat.kernels.cuda.chunks import Chunk, split
 from distcat.kernels.cuda.gpu import DeviceArray, Gpu
 from distcat.kernels.cuda.program import WARP, totals
 from distcat.kernels.cuda.rows import CudaRows
+from distcat.kernels.cuda.take import take_rows
 from distcat.kernels.view import View
 
 log = logging.getLogger("distcat")
@@ -39,9 +40,9 @@ class CudaBackend:
         return arrays[0] if len(arrays) == 1 else self.gpu.csr(arrays, (arrays[2].shape[0] - 1, self.width))
 
     def take(self, number: int, rows: slice | Array) -> tuple[DeviceArray, ...]:
-        """A copy of some rows of one block: a dense matrix, or values, indices and row pointers."""
+        """Some rows of one block: a dense matrix, or values, indices and row pointers."""
         chunks = [chunk for chunk in self.chunks if chunk.number == number]
-        return take_rows(self.gpu, chunks, self.blocks[number], rows)
+        return take_rows(self.gpu, chunks, lambda: self.blocks[number], rows)
 
     def moments(self, view: View) -> Moments:
         gpu, d = self.gpu, self.width

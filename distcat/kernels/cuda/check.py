@@ -130,7 +130,7 @@ def _steps(ours: CudaRows, theirs: Rows, trial: Trial, epoch: Epoch) -> Iterator
         draws = first + samples.astype(np.int64), arguments["factor"] * inverse, arguments["memory"]
         _plain_steps(theirs, trial, epoch, draws, x, gradient)
         first += piece.rows
-    yield "the SAGA epoch" if epoch.remember else "the SVRG epoch", steps.iterate(), x
+    yield "the SAGA epoch" if epoch.remember else "the SVRG epoch", gpu.download(steps.iterate()), x
 
 
 def _plain_steps(rows: Rows, trial: Trial, epoch: Epoch, draws: Any, x: Array, gradient: Array) -> None:

@@ -7,17 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from distcat.arrays import Array
+from distcat.arrays import Array, on_host
 from distcat.data.block import Block, Csr
 from distcat.data.rows import cut, take
-from distcat.kernels.cuda.gpu import DeviceArray, Gpu
-from distcat.kernels.cuda.program import WARP, Formulas, Kind, program
+from distcat.kernels.cuda.conveyor import Conveyor, conveyor
+from distcat.kernels.cuda.gpu import Gpu
+from distcat.kernels.cuda.program import Formulas, Kind, program
 from distcat.kernels.view import View
 
 Arguments = dict[str, Any]
 """Kernel arguments, by the names of their parameters."""
 
 _ROW_BYTES = 80  # besides its entries: a row's pointer, its offset, a fit's state and a sampler's sums
+_STATE_BYTES = 40  # a row, of a fit with one output
 _LARGEST_SPARE = 4 << 30
 
 
@@ -29,18 +31,28 @@ def spare_bytes(gpu: Gpu) -> int:
     return min(gpu.memory()[1] // 4, _LARGEST_SPARE)
 
 
+def stow(gpu: Gpu, arrays: Arguments) -> Arguments:
+    """Arrays from either side, for `Chunk.matrix`: on the device if there is room, or else on the host."""
+    arriving = sum(array.nbytes for array in arrays.values() if not gpu.holds(array))
+    if gpu.memory()[0] - arriving >= spare_bytes(gpu):
+        return {name: gpu.upload(array, array.dtype) for name, array in arrays.items()}
+    return {name: on_host(array) for name, array in arrays.items()}
+
+
 class Chunk:
     """A run of one block's rows. It keeps no host memory, since blocks may be mapped on demand."""
 
     def __init__(
-        self, gpu: Gpu, blocks: Sequence[Block], number: int, block: Block, span: tuple[int, int]
+        self, gpu: Gpu, blocks: Sequence[Block], number: int, block: Block, span: tuple[int, int], room: int
     ) -> None:
+        """It stays on the device if it takes no more than `room` bytes."""
         self._gpu, self._blocks, self.number, self.span = gpu, blocks, number, span
         self.kind, self.rows = Kind.of(block), span[1] - span[0]
         self.launch = program(gpu, self.kind, Formulas.of(None).snippets).launch
         block = cut(block, *span)
-        fits = gpu.memory()[0] - _bytes_before(block)[-1] >= spare_bytes(gpu)
-        self._resident = self._upload(block) if fits else None
+        self.entries = block.values.size
+        self._resident = upload(gpu, block) if _bytes_before(block)[-1] <= room else None
+        self._conveyor: Conveyor | None = None
 
     @property
     def resident(self) -> bool:
@@ -49,35 +61,49 @@ class Chunk:
     def block(self) -> Block:
         return cut(self._blocks[self.number], *self.span)
 
-    def matrix(self) -> Arguments:
-        return self._resident or self._upload(self.block())
+    def matrix(self, stowed: Arguments | None = None) -> Arguments:
+        """On the device, with any arrays from `stow`. What streams lasts until the thread's next call."""
+        arguments = (self._resident or _matrix(self.block())) | (stowed or {})
+        if on_its_way := {name: value for name, value in arguments.items() if isinstance(value, np.ndarray)}:
+            self._conveyor = conveyor(self._gpu)
+            arguments |= self._conveyor.carry(on_its_way)
+        return arguments
 
     def matrix_for(self, batch: Array) -> Arguments:
         """Like `matrix`, but a chunk that streams sends only these rows."""
         if self._resident is not None:
             return self._resident | {"gathered": False}
-        return self._upload(take(self.block(), batch)) | {"gathered": True}
+        return upload(self._gpu, take(self.block(), on_host(batch))) | {"gathered": True}
 
-    def _upload(self, block: Block) -> Arguments:
-        X, upload = block.features, self._gpu.upload
-        return {
-            "values": upload(block.values, self.kind.dtype),
-            "indices": upload(X.indices if isinstance(X, Csr) else None, np.int32),
-            "indptr": upload(X.indptr if isinstance(X, Csr) else None, np.int64),
-            "offset": upload(block.offset),
-            "width": X.width if isinstance(X, Csr) else X.shape[1],
-            "rows": block.rows,
-        }
+
+def _matrix(block: Block) -> Arguments:
+    X = block.features
+    return {
+        "values": block.values,
+        "indices": np.asarray(X.indices, np.int32) if isinstance(X, Csr) else None,
+        "indptr": np.asarray(X.indptr, np.int64) if isinstance(X, Csr) else None,
+        "offset": block.offset,
+        "width": X.width if isinstance(X, Csr) else X.shape[1],
+        "rows": block.rows,
+    }
+
+
+def upload(gpu: Gpu, block: Block) -> Arguments:
+    return {
+        name: gpu.upload(value, value.dtype) if isinstance(value, np.ndarray) else value
+        for name, value in _matrix(block).items()
+    }
 
 
 def split(gpu: Gpu, blocks: Sequence[Block]) -> Iterator[Chunk]:
     """Chunks so small that several fit in the spare memory."""
-    limit = spare_bytes(gpu) // 8
+    limit, state = spare_bytes(gpu) // 8, 0  # the bytes that a fit will keep for the rows so far
     for number, block in enumerate(blocks):
         before = _bytes_before(block)
         marks = np.linspace(0, before[-1], -(-before[-1] // limit) + 1)
         for span in pairwise(np.unique(np.searchsorted(before, marks)).tolist()):
-            yield Chunk(gpu, blocks, number, block, span)
+            yield Chunk(gpu, blocks, number, block, span, gpu.memory()[0] - spare_bytes(gpu) - state)
+            state += _STATE_BYTES * (span[1] - span[0])
 
 
 def _bytes_before(block: Block) -> Array:
@@ -86,32 +112,6 @@ def _bytes_before(block: Block) -> Array:
     if isinstance(X, Csr):
         return X.indptr.astype(np.int64) * (X.values.itemsize + 4) + rows * _ROW_BYTES
     return rows * (X.shape[1] * X.itemsize + _ROW_BYTES)
-
-
-def take_rows(
-    gpu: Gpu, chunks: Sequence[Chunk], block: Block, rows: slice | Array
-) -> tuple[DeviceArray, ...]:
-    """For chunks that are on the device, only the rows' numbers cross the bus."""
-    numbers = np.arange(*rows.indices(block.rows)) if isinstance(rows, slice) else np.asarray(rows)
-    X, dtype = block.features, block.values.dtype
-    if isinstance(X, Csr):
-        indptr = np.append(0, np.cumsum(X.indptr[numbers + 1] - X.indptr[numbers], dtype=np.int64))
-        stored = (int(indptr[-1]),)
-        new = gpu.empty(stored, dtype), gpu.empty(stored, np.int32), gpu.upload(indptr, np.int64)
-    else:
-        new = gpu.empty((len(numbers), X.shape[1]), dtype), None, None
-    copy = dict(zip(("new_values", "new_indices", "new_indptr"), new, strict=True))
-    for chunk in chunks:
-        places = np.flatnonzero((chunk.span[0] <= numbers) & (numbers < chunk.span[1]))
-        if count := len(places):
-            batch = numbers[places] - chunk.span[0]
-            chosen = {
-                "batch": gpu.upload(batch, np.int32),
-                "places": gpu.upload(places, np.int64),
-                "count": count,
-            }
-            chunk.launch("take_rows", count * WARP, chunk.matrix_for(batch) | chosen | copy)
-    return new if isinstance(X, Csr) else new[:1]
 
 
 class Piece:

@@ -7,13 +7,19 @@ import numpy as np
 from distcat.arrays import Array
 from distcat.kernels.backend import CURVATURE_STEP, Epoch
 from distcat.kernels.cuda.chunks import Arguments, Piece
+from distcat.kernels.cuda.gpu import Gpu
 from distcat.kernels.cuda.program import WARP
 from distcat.kernels.cuda.sampling import Sizes, Summary, draw, rounded
 from distcat.kernels.cuda.width import Width
 
 
+def on_device(gpu: Gpu, epoch: Epoch) -> Epoch:
+    vectors = ("start", "gradient", "centre", "l1", "l2")
+    return epoch._replace(**{name: gpu.upload(getattr(epoch, name)) for name in vectors})
+
+
 class Steps:
-    """An epoch in progress. `shared` has the kernel arguments that last for the whole fit."""
+    """An epoch `on_device`, in progress. `shared` has the kernel arguments that last for the whole fit."""
 
     def __init__(
         self, pieces: Sequence[Piece], summaries: Sequence[Summary], shared: Arguments, epoch: Epoch
@@ -27,14 +33,8 @@ class Steps:
         totals = np.array([sizes.total(s) for s in summaries] if sizes else [piece.rows for piece in pieces])
         self._expected = epoch.passes * sum(piece.rows for piece in pieces) * totals / totals.sum()
         factor = float(totals.sum()) / weight
-        vectors = {
-            "t": epoch.start,
-            "pull": epoch.gradient,
-            "anchor": epoch.centre,
-            "l1": epoch.l1,
-            "l2": epoch.l2,
-        }
-        self.arguments = shared | {name: self._gpu.upload(vector) for name, vector in vectors.items()}
+        self.arguments = shared | {"anchor": epoch.centre, "l1": epoch.l1, "l2": epoch.l2}
+        self.arguments |= {"t": epoch.start.copy(), "pull": epoch.gradient.copy()}
         self.arguments |= {
             "eta": CURVATURE_STEP / factor if epoch.step is None else epoch.step,
             "kappa": epoch.kappa,
@@ -54,7 +54,6 @@ class Steps:
                 if self.swept == 0:
                     self.swept += width.measure(piece, arguments, self._rng)
                 self.take(piece, arguments, width.choose(piece, arguments["eta"], count))
-                del arguments  # a streamed chunk goes before the next comes
         return self.iterate()
 
     def draw(self, piece: Piece, state: Arguments, count: int) -> Arguments:
@@ -74,4 +73,4 @@ class Steps:
         self.swept += steps
 
     def iterate(self) -> Array:
-        return self._gpu.download(self.arguments["t"])
+        return self.arguments["t"]

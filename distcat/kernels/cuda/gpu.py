@@ -1,8 +1,7 @@
-"""The device: memory, copies and compilation. This is the only module that imports CuPy.
+"""The device: memory, copies and compilation.
 
-It uses none of CuPy's arithmetic, so that every number comes from a kernel that is checked.
-Everything runs on the default stream, in order: an array may be dropped as soon as the kernel
-that reads it has been launched.
+Kernels and CuPy's own operations run on the default stream, in order: an array may be dropped as soon as the
+kernel that reads it has been launched. Only a `Conveyor` has another stream.
 """
 
 import math
@@ -24,6 +23,7 @@ DeviceArray = Any
 OPTIONS = ("--std=c++17",)
 OLDEST = (6, 0)  # the first compute capability with atomic sums of doubles
 
+_MOST_UNAWAITED = 64 << 20  # bytes; larger copies would pile up in pinned memory, which CuPy's pool keeps
 _INSTALL = "Install distcat[cuda12] or distcat[cuda13], to match the CUDA version that nvidia-smi shows"
 
 
@@ -52,10 +52,23 @@ class Gpu:
             for d in devices
         ]
         self.name, own = self.visible[0], devices[0]
+        self.properties: dict[str, Any] = own
         if (own["major"], own["minor"]) < OLDEST:
             raise ClusterError(f"{self.name} is older than sm_60. Use a newer GPU, or device='cpu'.")
         self.driver = "{}.{}".format(*divmod(runtime.driverGetVersion() // 10, 100))
-        self.threads = int(own["multiProcessorCount"] * own["maxThreadsPerMultiProcessor"])  # at once
+        self.processors = int(own["multiProcessorCount"])
+        self.threads = self.processors * int(own["maxThreadsPerMultiProcessor"])  # at once
+
+    def is_broken(self) -> bool:
+        """Whether a fault has ended the CUDA context. Only a new process can then use the device."""
+        try:
+            self.cupy.cuda.runtime.deviceSynchronize()
+        except RuntimeError:  # an error that leaves the context usable is reported once, and then cleared
+            try:
+                self.cupy.cuda.runtime.deviceSynchronize()
+            except RuntimeError:
+                return True
+        return False
 
     def memory(self) -> tuple[int, int]:
         """Bytes free and in all, within the limit of CuPy's pool if it has one."""
@@ -74,24 +87,43 @@ class Gpu:
         with self._allocating(math.prod(shape) * np.dtype(dtype).itemsize):
             return self.cupy.zeros(shape, dtype)
 
+    def pinned(self, shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> Array:
+        """Host memory that the device reads and writes directly. It comes from a pool, and is not cleared."""
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        return np.ndarray(shape, dtype, self.cupy.cuda.alloc_pinned_memory(max(size, 1)))
+
     def upload(self, array: Array | None, dtype: DTypeLike = np.float64) -> DeviceArray:
-        """A copy on the device. None stays None, which a kernel sees as a null pointer."""
+        """Contiguous on the device, and itself if it is so already. None stays None, a null pointer.
+
+        CuPy sends a host array from a pinned copy, so the caller may change it at once.
+        """
         if array is None:
             return None
+        if self.holds(array):
+            with self._allocating(array.nbytes):
+                return array.astype(dtype, order="C", copy=False)
         array = np.ascontiguousarray(array, dtype)
         with self._allocating(array.nbytes):
-            # Blocking, or a stream of chunks would run ahead of the device and pile up in pinned memory.
-            return self.cupy.asarray(array, blocking=True)
+            return self.cupy.asarray(array, blocking=array.nbytes > _MOST_UNAWAITED)
 
-    def download(self, array: DeviceArray) -> Array:
-        """A copy on the host, once all kernels launched so far have finished."""
-        return self.cupy.asnumpy(array)
+    def download(self, array: DeviceArray, pinned: bool = False) -> Array:
+        """A copy on the host, once all kernels launched so far have finished.
+
+        A `pinned` one comes at the speed of the bus, and keeps that scarce memory while it lives.
+        """
+        return self.cupy.asnumpy(array, out=self.pinned(array.shape, array.dtype) if pinned else None)
+
+    def answer(self, asked: Array, array: DeviceArray) -> Array:
+        """`array` on the side of the bus where `asked` is."""
+        return array if self.holds(asked) else self.download(array, pinned=array.nbytes <= _MOST_UNAWAITED)
 
     def csr(self, arrays: tuple[DeviceArray, ...], shape: tuple[int, int]) -> Any:
         """A sparse matrix for a user's own function, from its values, indices and row pointers."""
         from cupyx.scipy.sparse import csr_array
 
-        return csr_array(arrays, shape=shape)
+        matrix = csr_array(arrays, shape=shape)
+        matrix.has_canonical_format = True  # or CuPy would test it, and wait for the answer
+        return matrix
 
     def holds(self, array: object) -> bool:
         return isinstance(array, self.cupy.ndarray)

@@ -45,9 +45,10 @@ def gram(
             _add(piece, piece.chunk.matrix() | state | shared | terms | {"factor": spacing}, size)
         swept += count * pairs
 
-    head, cross, tail = map(gpu.download, sums.values())
-    head += np.tril(head, -1).transpose(0, 2, 1)
-    outer, inner = np.r_[frame.scale[:low], frame.scale[high:], frame.intercept], frame.scale[low:high]
+    (head, cross, tail), xp = sums.values(), gpu.cupy
+    head += xp.tril(head, -1).transpose(0, 2, 1)
+    outer = xp.concatenate([frame.scale[:low], frame.scale[high:], xp.full(1, frame.intercept)])
+    inner = frame.scale[low:high]
     head *= outer
     head *= outer[:, None]
     return Gram(head, cross * outer * inner[:, None], tail * inner**2), swept
@@ -84,10 +85,12 @@ def _class_blocks(
                     _add(piece, arguments | terms | own, size)
                 swept += len(rows)
 
-    lower, outer = np.tril_indices(size), np.append(frame.scale, frame.intercept)
+    lower, outer = np.tril_indices(size), np.append(gpu.download(frame.scale), frame.intercept)
     scale = np.outer(outer, outer)[lower]
     blocks = np.array([(gpu.download(head)[0][lower] * scale).astype(np.float32) for head in heads])
-    return Gram(blocks, confused * plan.each_class, np.empty(0)), swept
+    return Gram(
+        gpu.upload(blocks, np.float32), gpu.upload(confused * plan.each_class), gpu.empty((0,))
+    ), swept
 
 
 def _add(piece: Piece, arguments: Arguments, size: int) -> None:

@@ -106,8 +106,8 @@ KERNEL moments(MATRIX, const double* weight, Index rows, double* anchor, int* pr
 }
 
 // |phi_i|^2. `empty` is what the columns add to a sparse row that has none of them.
-KERNEL row_norms(MATRIX, Index rows, const double* centre, const double* scale, double empty, double intercept,
-                 double* norm) {
+KERNEL row_norms(MATRIX, Index rows, const double* centre, const double* scale, const double* empty,
+                 double intercept, double* norm) {
     for (Index i = warp_number(); i < rows; i += warp_count()) {
         const Row row = ROW(i);
         double total = 0;
@@ -117,7 +117,7 @@ KERNEL row_norms(MATRIX, Index rows, const double* centre, const double* scale, 
             total += phi * phi - absent * absent;
         }
         total = combine(total, 1, WARP);
-        if (lane() == 0) norm[i] = fmax(total + empty, 0.0) + intercept;
+        if (lane() == 0) norm[i] = fmax(total + at(empty, 0, 0.0), 0.0) + intercept;
     }
 }
 
@@ -137,15 +137,25 @@ KERNEL diagonal(MATRIX, STATE, Index rows, const double* shift, double* powers) 
     close_sums(sums, powers, 2 * d);
 }
 
-// Copies the batch's rows to the rows `places` of another matrix. `gathered` is as in `difference`.
-KERNEL take_rows(MATRIX, const int* batch, Index count, int gathered, const Index* places, const Index* new_indptr,
+// `chosen` numbers the rows of a block, of which this matrix holds `rows`, from `first` on. Others are skipped.
+KERNEL row_lengths(const Index* indptr, Index first, Index rows, const Index* chosen, Index count, Index* lengths) {
+    for (Index n = thread_number(); n < count; n += thread_count()) {
+        const Index i = chosen[n] - first;
+        if (0 <= i && i < rows) lengths[n] = indptr[i + 1] - indptr[i];
+    }
+}
+
+// Copies those rows to another matrix, whose row n ends at entry ends[n].
+KERNEL take_rows(MATRIX, Index first, Index rows, const Index* chosen, Index count, const Index* ends,
                  int* new_indices, Value* new_values) {
     for (Index n = warp_number(); n < count; n += warp_count()) {
-        const Row row = ROW(gathered ? n : batch[n]);
-        const Index first = SPARSE ? new_indptr[places[n]] : places[n] * width;
+        const Index i = chosen[n] - first;
+        if (i < 0 || i >= rows) continue;
+        const Row row = ROW(i);
+        const Index start = SPARSE ? ends[n] - row.length : n * width;
         for (int p = lane(); p < row.length; p += WARP) {
-            new_values[first + p] = row.values[p];
-            if (SPARSE) new_indices[first + p] = row.indices[p];
+            new_values[start + p] = row.values[p];
+            if (SPARSE) new_indices[start + p] = row.indices[p];
         }
     }
 }

@@ -8,6 +8,7 @@ typedef long long Index;
 typedef unsigned long long Bits;
 
 #define KERNEL extern "C" __global__ void __launch_bounds__(BLOCK)
+#define KERNEL_OF(threads, resident) extern "C" __global__ void __launch_bounds__(threads, resident)
 #define MATRIX const Value* values, const int* indices, const Index* indptr, const double* offset, int width
 #define STATE const double* y, const double* weight, double* u, double* h, int K
 #define LOSS int loss, double parameter
@@ -179,4 +180,24 @@ __device__ inline void add_total(double* totals, int count, int entry, double x,
         for (int w = 0; w < WARPS; w++) total = largest ? fmax(total, parts[w]) : total + parts[w];
     }
     __syncthreads();  // the next total reuses the parts
+}
+
+// The output function of SplitMix64 (Steele, Lea and Flood 2014).
+__device__ inline Bits scramble(Bits seed, Bits n) {
+    Bits x = seed + (n + 1) * 0x9E3779B97F4A7C15ull;
+    x = (x ^ (x >> 30)) * 0xBF58476D1CE4E5B9ull;
+    x = (x ^ (x >> 27)) * 0x94D049BB133111EBull;
+    return x ^ (x >> 31);
+}
+
+// A random permutation of [0, count) that needs no memory: a Feistel network, applied until in range.
+__device__ inline Bits shuffled(Bits n, Bits count, Bits seed) {
+    int half = 1;
+    while ((1ull << 2 * half) < count) half++;
+    const Bits mask = (1ull << half) - 1;
+    do {
+        for (int turn = 0; turn < 4; turn++)
+            n = (n & mask) << half | ((n >> half) ^ (scramble(seed + turn, n & mask) & mask));
+    } while (n >= count);
+    return n;
 }

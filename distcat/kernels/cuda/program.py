@@ -1,7 +1,7 @@
 """The kernels for one kind of matrix: their source, and a launcher that checks its arguments."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from importlib.resources import files
 from typing import Any, NamedTuple
@@ -17,8 +17,8 @@ WARP = 32
 BLOCK = 128  # threads
 TILE = WARP  # the side of a tile of a dense Gram matrix
 
-_FILES = ("primitives", "passes", "sampling", "gram", "epoch")
-_TYPES = {"double": "float64", "int": "int32", "Index": "int64", "Bits": "uint64"}
+PASSES = ("passes", "sampling", "gram", "epoch")  # the files of the program that `Rows` launch
+_TYPES = {"double": "float64", "float": "float32", "int": "int32", "Index": "int64", "Bits": "uint64"}
 
 
 class Kind(NamedTuple):
@@ -67,7 +67,8 @@ def _built_in() -> tuple[str, ...]:
     return tuple(loss.cuda for loss in LOSSES.values() if loss.cuda is not None)
 
 
-def source(kind: Kind, snippets: tuple[str, ...]) -> str:
+def source(kind: Kind, snippets: tuple[str, ...], names: tuple[str, ...] = PASSES) -> str:
+    """The named files, after `primitives.cu` and what that needs."""
     cases = "".join(f"    if (loss == {n}) {{\n{snippet}\n    }}\n" for n, snippet in enumerate(snippets))
     sizes = {"SPARSE": int(kind.sparse), "WARP": WARP, "BLOCK": BLOCK, "TILE": TILE}
     preamble = (
@@ -76,7 +77,9 @@ def source(kind: Kind, snippets: tuple[str, ...]) -> str:
         + "__device__ inline void formula(int loss, double z, double y, double a,\n"
         + f"        double& value, double& derivative, double& curvature) {{\n{cases}}}\n"
     )
-    text = "".join((files("distcat.kernels.cuda") / f"{name}.cu").read_text() for name in _FILES)
+    text = "".join(
+        (files("distcat.kernels.cuda") / f"{name}.cu").read_text() for name in ("primitives", *names)
+    )
     # Resolved here, so that `signatures` sees only the kernels that are compiled.
     return preamble + re.sub(
         r"#if SPARSE\n(.*?)#else\n(.*?)#endif\n", r"\1" if kind.sparse else r"\2", text, flags=re.S
@@ -89,25 +92,24 @@ class Parameter(NamedTuple):
     pointer: bool
 
 
-def signatures(kind: Kind, text: str) -> dict[str, list[Parameter]]:
+def signatures(kind: Kind, text: str) -> dict[str, dict[str, Parameter]]:
     """Each kernel's parameters, read from the source so that the two cannot disagree."""
     macros, types = dict(re.findall(r"^#define (\w+) (.*)$", text, re.M)), _TYPES | {"Value": kind.dtype}
 
-    def parameters(listed: str) -> list[Parameter]:
+    def parameters(listed: str) -> dict[str, Parameter]:
         expanded = ",".join(macros.get(entry.strip(), entry) for entry in listed.split(","))
-        found = re.findall(r"(\w+)(\*?) (\w+)\s*(?:,|$)", expanded)
-        return [Parameter(name, np.dtype(types[type_]), bool(star)) for type_, star, name in found]
+        found = re.findall(r"(\w+)(\*?) (\w+)\s*(?:,|$)", expanded.replace(" __restrict__", ""))
+        return {name: Parameter(name, np.dtype(types[type_]), bool(star)) for type_, star, name in found}
 
-    return {
-        name: parameters(listed) for name, listed in re.findall(r"^KERNEL (\w+)\((.*?)\)", text, re.M | re.S)
-    }
+    kernels = re.findall(r"^KERNEL(?:_OF\(.*?\))? (\w+)\((.*?)\)", text, re.M | re.S)
+    return {name: parameters(listed) for name, listed in kernels}
 
 
 class Program:
     """Compiled kernels. CuPy checks no argument's type, layout or presence, so `launch` does."""
 
-    def __init__(self, gpu: Gpu, kind: Kind, snippets: tuple[str, ...]) -> None:
-        text = source(kind, snippets)
+    def __init__(self, gpu: Gpu, kind: Kind, snippets: tuple[str, ...], names: tuple[str, ...]) -> None:
+        text = source(kind, snippets, names)
         self.gpu, self._signatures = gpu, signatures(kind, text)
         try:
             self._kernels = gpu.compile(text, list(self._signatures))
@@ -126,9 +128,22 @@ class Program:
 
         The kernel takes the `arguments` that it names, and ignores the others.
         """
-        values = tuple(self._checked(name, p, arguments[p.name]) for p in self._signatures[name])
-        blocks = min(-(-threads // block), self.gpu.threads // block)
-        self._kernels[name]((max(blocks, 1),), (block,), values)
+        self.bind(name, threads, arguments, block)()
+
+    def bind(
+        self, name: str, threads: int, arguments: Mapping[str, Any], block: int = BLOCK
+    ) -> Callable[..., None]:
+        """A `launch` to repeat, checked once. Each call may name arguments, which then stay changed."""
+        kernel, parameters = self._kernels[name], self._signatures[name]
+        values = {key: self._checked(name, p, arguments[key]) for key, p in parameters.items()}
+        blocks = max(1, min(-(-threads // block), self.gpu.threads // block))
+
+        def call(**changes: Any) -> None:
+            for key, value in changes.items():
+                values[key] = self._checked(name, parameters[key], value)
+            kernel((blocks,), (block,), tuple(values.values()))
+
+        return call
 
     def _checked(self, kernel: str, parameter: Parameter, value: Any) -> Any:
         if not parameter.pointer:
@@ -142,9 +157,9 @@ class Program:
         return value
 
 
-@lru_cache(maxsize=32)
-def program(gpu: Gpu, kind: Kind, snippets: tuple[str, ...]) -> Program:
-    return Program(gpu, kind, snippets)
+@lru_cache(maxsize=64)
+def program(gpu: Gpu, kind: Kind, snippets: tuple[str, ...], names: tuple[str, ...] = PASSES) -> Program:
+    return Program(gpu, kind, snippets, names)
 
 
 def totals(gpu: Gpu, count: int) -> DeviceArray:

@@ -1,19 +1,22 @@
 """One fit's view of a shard on the GPU."""
 
+import logging
 from collections.abc import Sequence
 
 import numpy as np
 
-from distcat.arrays import Array
+from distcat.arrays import Array, on_host
 from distcat.kernels.backend import Epoch, Frame, Gram, GramPlan, Sums
 from distcat.kernels.cuda.chunks import Arguments, Chunk, Piece
-from distcat.kernels.cuda.epoch import Steps
-from distcat.kernels.cuda.gpu import Gpu
+from distcat.kernels.cuda.epoch import Steps, on_device
+from distcat.kernels.cuda.gpu import DeviceArray, Gpu
 from distcat.kernels.cuda.gram import gram
 from distcat.kernels.cuda.program import WARP, totals
-from distcat.kernels.cuda.sampling import Summary
+from distcat.kernels.cuda.sampling import Summary, summarise
 from distcat.kernels.cuda.width import Width
 from distcat.kernels.view import View, by_block
+
+log = logging.getLogger("distcat")
 
 _ATTEMPTS = 4  # at an epoch. A rise at 1/64 of the width is the step's fault, which the solver deals with
 _ROUNDING = 1e-13
@@ -23,31 +26,31 @@ class CudaRows:
     serial = None
 
     def __init__(self, gpu: Gpu, chunks: Sequence[Chunk], view: View, frame: Frame) -> None:
-        self.gpu, self.frame, self.swept, self.width = gpu, frame, 0, Width(frame)
+        self.frame = frame = Frame(gpu.upload(frame.centre), gpu.upload(frame.scale), float(frame.intercept))
+        self.gpu, self.swept, self.width = gpu, 0, Width(frame)
         K = view.outputs
         self._shape = (len(frame.scale) + 1, K)
-        self._shared: Arguments = {
-            "centre": gpu.upload(frame.centre),
-            "scale": gpu.upload(frame.scale),
-            "intercept": frame.intercept,
-            "scratch": gpu.empty((gpu.threads // WARP, K)) if K > WARP else None,
-        }
+        self._shared: Arguments = frame._asdict()
+        self._shared["scratch"] = gpu.empty((gpu.threads // WARP, K)) if K > WARP else None
         self.pieces = [Piece(gpu, chunk, view) for chunk in chunks]
+        if streamed := sum(piece.rows for piece in self.pieces if not piece.resident):
+            log.info(
+                "A fit's state for %d rows does not fit on %s, which slows each pass", streamed, gpu.name
+            )
         self._starts = np.cumsum([0] + [piece.rows for piece in self.pieces])
         self._has_norms = False
         self._summaries: list[Summary] | None = None
-        self._snapshot: tuple[Array, Sums] | None = None
+        self._snapshot: tuple[DeviceArray, Sums] | None = None
 
     def evaluate(self, model: Array, keep: bool) -> Sums:
-        gradient, found = self.gpu.zeros(self._shape), totals(self.gpu, 2)
-        arguments = {"model": self.gpu.upload(model), "keep": keep, "gradient": gradient, "totals": found}
+        gradient, found, point = self.gpu.zeros(self._shape), totals(self.gpu, 2), self.gpu.upload(model)
+        arguments = {"model": point, "keep": keep, "gradient": gradient, "totals": found}
         self._sweep("evaluate", arguments, *("u", "h") * keep)
-        loss, curvature = self.gpu.download(found).sum(axis=0).tolist()
-        sums = Sums(loss, self.gpu.download(gradient), curvature)
+        loss, curvature = found.sum(axis=0).tolist()
         if keep:
             self._summaries = None
-            self._snapshot = model.copy(), sums._replace(gradient=sums.gradient.copy())
-        return sums
+            self._snapshot = point.copy(), Sums(loss, gradient.copy(), curvature)
+        return Sums(loss, self.gpu.answer(model, gradient), curvature)
 
     def largest_row(self) -> tuple[float, float]:
         summaries = self._summarise()
@@ -56,13 +59,14 @@ class CudaRows:
     def diagonal(self, shift: Array) -> Array:
         powers = self.gpu.zeros((2, len(shift)))
         self._sweep("diagonal", {"shift": self.gpu.upload(shift), "powers": powers})
-        return self.gpu.download(powers)
+        return self.gpu.answer(shift, powers)
 
     def gram(self, plan: GramPlan) -> Gram:
         sizes = [summary.h_norm for summary in self._summarise()] if plan.share < 1 else None
-        sums, swept = gram(self.pieces, self.frame, self._shape[1], plan, sizes)
+        on_device = plan._replace(shift=self.gpu.upload(plan.shift))
+        sums, swept = gram(self.pieces, self.frame, self._shape[1], on_device, sizes)
         self.swept += swept
-        return sums
+        return Gram(*(self.gpu.answer(plan.shift, part) for part in sums))
 
     def mixed_dual(self, keep: float, added: Array, tilt: bool = False) -> tuple[float, Array]:
         gradient, found = self.gpu.zeros(self._shape), totals(self.gpu, 1)
@@ -70,12 +74,12 @@ class CudaRows:
             "mixed_dual",
             {"keep": keep, "added": self.gpu.upload(added), "gradient": gradient, "totals": found},
         )
-        return float(self.gpu.download(found).sum()), self.gpu.download(gradient)
+        return float(found.sum()), self.gpu.answer(added, gradient)
 
     def difference(self, model: Array, batch: Array, remember: bool) -> Array:
         gradient = self.gpu.zeros(self._shape)
         shared = self._shared | {"model": self.gpu.upload(model), "remember": remember, "gradient": gradient}
-        for number, rows in by_block(self._starts, batch):
+        for number, rows in by_block(self._starts, on_host(batch)) if len(self.pieces) > 1 else [(0, batch)]:
             piece = self.pieces[number]
             chosen = {"batch": self.gpu.upload(rows, np.int32), "count": len(rows)}
             with piece.state(*["u"] * remember) as state:
@@ -83,10 +87,11 @@ class CudaRows:
                     "difference", len(rows) * WARP, piece.chunk.matrix_for(rows) | state | shared | chosen
                 )
         self.swept += len(batch)
-        return self.gpu.download(gradient)
+        return self.gpu.answer(model, gradient)
 
     def epoch(self, epoch: Epoch) -> Array:
         """Run it again with fewer warps if the shard's subproblem rose."""
+        asked, epoch = epoch.start, on_device(self.gpu, epoch)
         for attempt in range(_ATTEMPTS):
             if attempt and epoch.remember:  # the failed attempt moved the table
                 assert self._snapshot is not None
@@ -98,37 +103,33 @@ class CudaRows:
                 self.width.recover()
                 break
             self.width.back_off()
-        return x
+        return self.gpu.answer(asked, x)
 
     def steps(self, epoch: Epoch) -> Steps:
-        return Steps(self.pieces, self._summarise(), self._shared, epoch)
+        return Steps(self.pieces, self._summarise(), self._shared, on_device(self.gpu, epoch))
 
     def _rose(self, epoch: Epoch, x: Array) -> bool:
         """Whether the function that the epoch minimises is higher at x than at the start."""
         assert self._snapshot is not None
         (centre, scale, intercept), (model, before) = self.frame, self._snapshot
         weight, start = sum(summary.s for summary in self._summarise()), epoch.start
-        with np.errstate(over="ignore", invalid="ignore"):
-            move = (x - start) * np.append(scale, intercept)[:, None]
-            move[-1] -= centre @ move[:-1]
-            curved = (
-                self.evaluate(model + move, keep=False).loss - before.loss - np.vdot(before.gradient, move)
-            )
-            slope = (
-                epoch.gradient + epoch.l2 * (x + start) / 2 + epoch.kappa * ((x + start) / 2 - epoch.centre)
-            )
-            rise = curved / weight + np.vdot(slope, x - start) + np.vdot(epoch.l1, np.abs(x) - np.abs(start))
+        move = x - start
+        move[:-1] *= scale[:, None]
+        move[-1] = intercept * move[-1] - centre @ move[:-1]
+        change = self.evaluate(model + move, keep=False).loss - before.loss
+        slope = epoch.gradient + epoch.l2 * (x + start) / 2 + epoch.kappa * ((x + start) / 2 - epoch.centre)
+        terms = slope * (x - start) + epoch.l1 * (abs(x) - abs(start)) - before.gradient * move / weight
+        rise = change / weight + float(terms.sum())
         return not rise <= _ROUNDING * abs(before.loss) / weight
 
     def _summarise(self) -> list[Summary]:
         if not self._has_norms:
             absent = self.frame.centre * self.frame.scale
-            self._sweep(
-                "row_norms", {"empty": absent @ absent if self.pieces[0].chunk.kind.sparse else 0.0}, "norm"
-            )
+            empty = absent @ absent if self.pieces[0].chunk.kind.sparse else None
+            self._sweep("row_norms", {"empty": empty}, "norm")
             self._has_norms = True
         if self._summaries is None:
-            self._summaries = [Summary.of(piece) for piece in self.pieces]
+            self._summaries = summarise(self.pieces)
         return self._summaries
 
     def _sweep(self, kernel: str, arguments: Arguments, *written: str) -> None:

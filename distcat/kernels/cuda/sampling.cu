@@ -39,26 +39,6 @@ KERNEL running_sums(const double* terms, Index count, Index length, double* runn
     }
 }
 
-// The output function of SplitMix64 (Steele, Lea and Flood 2014).
-__device__ inline Bits scramble(Bits seed, Bits n) {
-    Bits x = seed + (n + 1) * 0x9E3779B97F4A7C15ull;
-    x = (x ^ (x >> 30)) * 0xBF58476D1CE4E5B9ull;
-    x = (x ^ (x >> 27)) * 0x94D049BB133111EBull;
-    return x ^ (x >> 31);
-}
-
-// A random permutation of [0, count) that needs no memory: a Feistel network, applied until in range.
-__device__ inline Bits shuffled(Bits n, Bits count, Bits seed) {
-    int half = 1;
-    while ((1ull << 2 * half) < count) half++;
-    const Bits mask = (1ull << half) - 1;
-    do {
-        for (int turn = 0; turn < 4; turn++)
-            n = (n & mask) << half | ((n >> half) ^ (scramble(seed + turn, n & mask) & mask));
-    } while (n >= count);
-    return n;
-}
-
 // The first place in [first, last) whose sum exceeds `mark`, or else the last place.
 __device__ inline Index search(const double* running, Index first, Index last, double mark) {
     for (last--; first < last;) {
@@ -85,4 +65,9 @@ KERNEL draw_by_size(const double* sizes, const double* running, const double* jo
 
 KERNEL draw_uniformly(Index rows, Index count, Bits seed, int* samples) {
     for (Index n = thread_number(); n < count; n += thread_count()) samples[n] = (int)(scramble(seed, n) % rows);
+}
+
+// Numbers between -1 and 1.
+KERNEL draw_noise(Index count, Bits seed, double* noise) {
+    for (Index n = thread_number(); n < count; n += thread_count()) noise[n] = (int)scramble(seed, n) * 0x1p-31;
 }

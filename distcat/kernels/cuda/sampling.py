@@ -1,12 +1,13 @@
 """Drawing a piece's rows, on the device."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from distcat.kernels.cuda.chunks import Arguments, Piece
-from distcat.kernels.cuda.program import WARP, totals
+from distcat.kernels.cuda.program import BLOCK, WARP
 
 
 class Summary(NamedTuple):
@@ -19,13 +20,15 @@ class Summary(NamedTuple):
     largest_s_norm: float
     largest_h_norm: float
 
-    @staticmethod
-    def of(piece: Piece) -> "Summary":
-        found = totals(piece.gpu, 6)
+
+def summarise(pieces: Sequence[Piece]) -> list[Summary]:
+    gpu = pieces[0].gpu
+    found = gpu.zeros((len(pieces), gpu.threads // BLOCK, 6))
+    for piece, totals in zip(pieces, found, strict=True):
         with piece.state() as state:
-            piece.launch("summarise", piece.rows, state | {"totals": found})
-        lines = piece.gpu.download(found)
-        return Summary(*lines[:, :4].sum(axis=0).tolist(), *lines[:, 4:].max(axis=0).tolist())
+            piece.launch("summarise", piece.rows, state | {"totals": totals})
+    lines = gpu.cupy.hstack([found[..., :4].sum(axis=1), found[..., 4:].max(axis=1)])
+    return [Summary(*line) for line in lines.tolist()]
 
 
 class Sizes(NamedTuple):

@@ -32,22 +32,21 @@ class Width:
         """Estimate lambda from the first of the drawn rows, and return how many rows that visited."""
         (centre, scale, intercept), gpu = self._frame, piece.gpu
         count, turns = min(arguments["count"], _PROBED_ROWS), 6 if self._direction is None else 1
-        v = rng.standard_normal(len(scale) + 1) if self._direction is None else self._direction
+        v = self._direction
+        if v is None:
+            v = gpu.empty((len(scale) + 1,))
+            piece.launch("draw_noise", len(v), {"count": len(v), "seed": rng.integers(2**63), "noise": v})
         for _ in range(turns):
-            v = v / np.linalg.norm(v)
-            w = v[:-1] * scale
-            model, product = gpu.upload(np.append(w, intercept * v[-1] - centre @ w)), gpu.zeros(v.shape)
-            piece.launch(
-                "hessian_times",
-                count * WARP,
-                arguments | {"count": count, "model": model, "product": product},
-            )
-            sums = gpu.download(product) * (arguments["factor"] / count)
-            v = np.append((sums[:-1] - centre * sums[-1]) * scale, intercept * sums[-1])
-            self._eigenvalue = float(np.linalg.norm(v))
-            self._direction = v if 0 < self._eigenvalue < np.inf else None
-            if self._direction is None:
-                break
+            model, product = v / gpu.cupy.linalg.norm(v), gpu.zeros(v.shape)
+            model[:-1] *= scale
+            model[-1] = intercept * model[-1] - centre @ model[:-1]
+            own = {"count": count, "model": model, "product": product}
+            piece.launch("hessian_times", count * WARP, arguments | own)
+            v = product * (arguments["factor"] / count)
+            v[:-1] = (v[:-1] - centre * v[-1]) * scale
+            v[-1] *= intercept
+        eigenvalue = float(gpu.cupy.linalg.norm(v))
+        self._eigenvalue, self._direction = (eigenvalue, v) if 0 < eigenvalue < np.inf else (0.0, None)
         self.last = 1
         return count * turns
 

@@ -29,7 +29,8 @@ def emulate(builds, monkeypatch):
 
     def install(**options):
         cupy = Cupy(builds, **options)
-        monkeypatch.setitem(sys.modules, "cupy", cupy)
+        for name, module in cupy.modules().items():
+            monkeypatch.setitem(sys.modules, name, module)
         open_gpu.cache_clear()
         return cupy
 

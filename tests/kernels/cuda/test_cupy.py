@@ -22,7 +22,7 @@ def test_the_stand_in_has_only_names_that_cupy_has():
         assert callable(reduce(getattr, path.split("."), cupy)), path
 
 
-@pytest.mark.parametrize("name", ["empty", "zeros", "asarray", "asnumpy"])
+@pytest.mark.parametrize("name", ["empty", "asarray", "asnumpy"])
 def test_the_stand_in_takes_arguments_as_cupy_does(name):
     ours, theirs = (inspect.signature(getattr(module, name)).parameters for module in (Cupy(None), cupy))
     positional = [p.name for p in ours.values() if p.kind == p.POSITIONAL_OR_KEYWORD]

@@ -43,7 +43,7 @@ def test_one_warp_takes_the_numba_kernels_steps(gpu, kind, loss, remember):
             importance[samples] *= gpu.download(arguments["inverse"])
         draws = samples, importance, epoch.step, arguments["memory"]
         theirs._run_block(theirs.piece(number), epoch, draws, gradient, x)
-    found = steps.iterate().ravel()
+    found = gpu.download(steps.iterate()).ravel()
     assert relative_error(found, x) < 1e-11
     assert 0 < np.count_nonzero(x == 0) < len(x)
     assert np.array_equal(found == 0, x == 0)

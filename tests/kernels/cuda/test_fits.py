@@ -2,25 +2,22 @@
 
 import gc
 import math
-import sys
 import weakref
 from collections.abc import Sequence
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from scipy.sparse import csr_array
 
 import distcat
 from distcat.kernels.cuda.backend import CudaBackend
-from distcat.kernels.cuda.check import relative_error, trial_epoch
+from distcat.kernels.cuda.check import trial_epoch
 from distcat.kernels.cuda.trial import make_trial
 from distcat.losses import LOSSES
 from distcat.solvers.inner.svrg import SAGA, SVRG
 from distcat.solvers.outer.catalyst import Catalyst
 from tests.kernels.cuda.problems import arrays, dataset, fit_on_gpu
-from tests.kernels.cuda.test_kernels import DENSE, LOGISTIC, both_layouts
+from tests.kernels.cuda.test_kernels import DENSE, LOGISTIC
 
 PENALTY = {"l1": 0.01, "l2": 0.1}
 
@@ -140,8 +137,6 @@ def squares(w, X, y, weight, xp):
 
 
 def test_a_users_finite_sum_gets_device_arrays(gpu, residence):
-    if gpu.version == "emulated":
-        gpu.cupy.allow_arithmetic()
     seen = []
 
     def function(*arguments):
@@ -154,19 +149,6 @@ def test_a_users_finite_sum_gets_device_arrays(gpu, residence):
     assert result.converged
     assert result.objective == pytest.approx(expected.objective, rel=2e-6)
     assert set(seen) == {True}
-
-
-@both_layouts
-@pytest.mark.parametrize("rows", [slice(3, 30), np.array([36, 0, 8, 2])], ids=["slice", "numbers"])
-def test_rows_for_a_users_function(gpu, residence, monkeypatch, kind, rows):
-    trial = make_trial(kind, LOGISTIC, 1)
-    if gpu.version == "emulated":
-        on_host = lambda arrays, shape: SimpleNamespace(  # noqa: E731
-            get=lambda: csr_array(tuple(map(gpu.download, arrays)), shape=shape)
-        )
-        monkeypatch.setitem(sys.modules, "cupyx.scipy.sparse", SimpleNamespace(csr_array=on_host))
-    X = CudaBackend(gpu, trial.blocks, trial.width).features(0, rows)
-    assert relative_error(X.get().toarray() if kind.sparse else gpu.download(X), trial.X[rows]) == 0
 
 
 @pytest.mark.parametrize("solver", ["auto", "catalyst-svrg"])

@@ -21,7 +21,7 @@ pytestmark = pytest.mark.ray
 # Workers find this in place of CuPy.
 STAND_IN = """import sys
 from tests.kernels.cuda.emulator.standin import Cupy
-sys.modules[__name__] = Cupy({folder!r})
+sys.modules.update(Cupy({folder!r}).modules())
 """
 
 

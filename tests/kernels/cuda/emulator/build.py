@@ -33,10 +33,11 @@ def translate(source):
         types.append(element + extents)
         return f"auto& {name} = *({element}(*){extents})shared_memory({next(number)});"
 
-    body = re.sub(r"__shared__ (\w+) (\w+)((?:\[\w+\])+);", declare, source)
+    body = re.sub(r"__shared__ (\w+) (\w+)((?:\[[^]]+\])+);", declare, source)
     sizes = "".join(f"sizeof({type_}), " for type_ in types)
     listed = "".join(
-        f'describe<{name}>("{name}", {name}), ' for name in re.findall(r"^KERNEL (\w+)", source, re.M)
+        f'describe<{name}>("{name}", {name}), '
+        for name in re.findall(r"^KERNEL(?:_OF\(.*?\))? (\w+)", source, re.M)
     )
     return (
         f'#include "cuda.h"\n#line 1\n{body}\n'

@@ -8,15 +8,40 @@
 
 #define __global__
 #define __device__
-#define __launch_bounds__(threads)
+#define __launch_bounds__(...)
+#define __forceinline__ inline
+#define __align__(bytes) alignas(bytes)
 
 // The line tells the scheduler which call a lane has reached, so that it can catch divergence.
 #define __syncthreads() sync_block(__LINE__)
 #define __syncwarp() sync_warp(__LINE__)
-#define __shfl_sync(mask, value, lane) shuffle(__LINE__, mask, value, lane)
-#define __shfl_xor_sync(mask, value, bits) shuffle(__LINE__, mask, value, (threadIdx.x % 32) ^ (bits))
-#define __shfl_up_sync(mask, value, by) shuffle(__LINE__, mask, value, threadIdx.x % 32 - (threadIdx.x % 32 < (unsigned)(by) ? 0 : (by)))
+#define __shfl_sync(mask, value, lane) shuffle_any(__LINE__, mask, value, lane)
+#define __shfl_xor_sync(mask, value, bits) shuffle_any(__LINE__, mask, value, (threadIdx.x % 32) ^ (bits))
+#define __shfl_up_sync(mask, value, by) shuffle_any(__LINE__, mask, value, lane_or_own(-(int)(by)))
+#define __shfl_down_sync(mask, value, by) shuffle_any(__LINE__, mask, value, lane_or_own(by))
 
+inline unsigned lane_or_own(int further) {
+    const unsigned own = threadIdx.x % 32;
+    return own + further < 32 ? own + further : own;
+}
+
+template <class T>
+T shuffle_any(int line, unsigned mask, T x, unsigned from) {
+    double bits = 0;
+    memcpy(&bits, &x, sizeof x);
+    bits = shuffle(line, mask, bits, from);
+    memcpy(&x, &bits, sizeof x);
+    return x;
+}
+
+struct alignas(16) int4 { int x, y, z, w; };
+struct alignas(16) float4 { float x, y, z, w; };
+struct alignas(16) double2 { double x, y; };
+
+inline int __float_as_int(float x) { return __builtin_bit_cast(int, x); }
+inline double __hiloint2double(int high, int low) {
+    return __builtin_bit_cast(double, (unsigned long long)(unsigned)high << 32 | (unsigned)low);
+}
 inline long long __double_as_longlong(double x) { return __builtin_bit_cast(long long, x); }
 inline double __longlong_as_double(long long x) { return __builtin_bit_cast(double, x); }
 
@@ -32,6 +57,8 @@ T update(T* place, Change change) {
 
 typedef unsigned long long Word;
 inline double atomicAdd(double* place, double x) { return update(place, [=](double old) { return old + x; }); }
+inline float atomicAdd(float* place, float x) { return update(place, [=](float old) { return old + x; }); }
+inline int atomicAdd(int* place, int x) { return update(place, [=](int old) { return old + x; }); }
 inline Word atomicAdd(Word* place, Word x) { return update(place, [=](Word old) { return old + x; }); }
 inline int atomicMax(int* place, int x) { return update(place, [=](int old) { return old > x ? old : x; }); }
 inline Word atomicExch(Word* place, Word x) { return update(place, [=](Word) { return x; }); }

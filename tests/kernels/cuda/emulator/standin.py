@@ -2,14 +2,14 @@
 
 import ctypes
 import threading
-import weakref
-from collections import Counter
 from types import SimpleNamespace
 
 import numpy as np
-from numpy.lib.mixins import NDArrayOperatorsMixin
+import scipy.sparse
 
 from tests.kernels.cuda.emulator import build
+from tests.kernels.cuda.emulator.arrays import Arrays, DeviceArray, Entry
+from tests.kernels.cuda.emulator.streams import Timeline
 
 _LOCK = threading.Lock()  # a library has one set of fibres
 
@@ -18,61 +18,49 @@ class CompileException(Exception):
     pass
 
 
-class DeviceArray:
-    """Opaque: host code that computes with one, or hands it to NumPy, fails."""
-
-    def __init__(self, content):
-        self._content = content
-        self.dtype, self.shape, self.flags = content.dtype, content.shape, content.flags
-
-    def __array__(self, *arguments, **options):
-        raise TypeError("Implicit conversion to a NumPy array is not allowed.")
+class CUDARuntimeError(RuntimeError):
+    pass
 
 
-class ComputingArray(DeviceArray, NDArrayOperatorsMixin):
-    """For a user's own function: it computes by NumPy, but like CuPy's refuses host arrays as operands."""
+class CUDADriverError(RuntimeError):
+    pass
 
-    __cuda_array_interface__ = None
 
-    def __array_ufunc__(self, ufunc, method, *operands):
-        if any(isinstance(operand, np.ndarray) for operand in operands):
-            raise TypeError("Unsupported type <class 'numpy.ndarray'>")
-        return ComputingArray(np.asarray(getattr(ufunc, method)(*map(_content, operands))))
+class SparseArray:
+    """`cupyx.scipy.sparse.csr_array`, as far as holding its arrays and multiplying."""
 
-    def __getitem__(self, index):
-        return ComputingArray(self._content[_content(index)])
-
-    def __float__(self):
-        return float(self._content)
-
-    def reshape(self, shape):
-        return ComputingArray(self._content.reshape(shape))
-
-    def get(self):
-        return self._content.copy()
+    def __init__(self, arg1, shape=None, transposed=False):
+        (self.data, self.indices, self.indptr), self.shape, self._transposed = arg1, shape, transposed
+        self.has_canonical_format = False
 
     @property
     def T(self):
-        return ComputingArray(self._content.T)
+        return SparseArray((self.data, self.indices, self.indptr), self.shape[::-1], not self._transposed)
+
+    def __matmul__(self, other):
+        arrays = self.data, self.indices, self.indptr
+        return other._device.call("spmm", lambda a, b: self._on_host(a) @ b, Entry(""), arrays, other)
+
+    def get(self):
+        return self._on_host(tuple(array.get() for array in (self.data, self.indices, self.indptr)))
+
+    def _on_host(self, arrays):
+        layout = scipy.sparse.csc_array if self._transposed else scipy.sparse.csr_array
+        return layout(arrays, shape=self.shape)
 
 
-def _content(operand):
-    return operand._content if isinstance(operand, DeviceArray) else operand
-
-
-class Cupy:
+class Cupy(Arrays):
     """A module's worth of names, for one device. It counts memory, traffic and launches."""
 
     __version__ = "emulated"
-    ndarray = DeviceArray
 
     def __init__(self, folder, memory=1 << 30, threads=256, edit=lambda source: source):
         """`threads` run at once on each of two multiprocessors. `edit` may plant a fault in the source."""
-        self.folder, self.memory, self.edit = folder, memory, edit
-        self.used = self.limit = 0
-        self.copies = []  # the bytes of each, in either direction
-        self.launches = Counter()  # by kernel and blocks
+        super().__init__(memory)
+        self.folder, self.edit = folder, edit
         self.recording = None  # a list, to keep launches for `replay.cpp`
+        self.fault = None  # an error that has ended the context, and that every launch and wait then raises
+        self.timeline = timeline = Timeline(self)
         self.properties = {
             "name": b"Emulated GPU",
             "major": 8,
@@ -86,43 +74,69 @@ class Cupy:
             getDeviceProperties=lambda device: self.properties,
             driverGetVersion=lambda: 13000,
             memGetInfo=lambda: (self.memory - self.used, self.memory),
+            deviceSynchronize=self._synchronize,
+            CUDARuntimeError=CUDARuntimeError,
         )
         self.cuda = SimpleNamespace(
-            runtime=runtime, compiler=SimpleNamespace(CompileException=CompileException)
+            runtime=runtime,
+            driver=SimpleNamespace(CUDADriverError=CUDADriverError),
+            compiler=SimpleNamespace(CompileException=CompileException),
+            Stream=timeline.Stream,
+            Event=timeline.Event,
+            get_current_stream=lambda: timeline.default,
+            alloc_pinned_memory=timeline.pin,
         )
+        self.cublas = SimpleNamespace(gemm=self._gemm, syrk=self._syrk)
+        self.cupyx.scipy.sparse = SimpleNamespace(csr_array=self._csr_array)
 
-    def allow_arithmetic(self):
-        self.ndarray, self.array = ComputingArray, self.asarray
+    def modules(self):
+        return super().modules() | {"cupy.cublas": self.cublas}
 
     def get_default_memory_pool(self):
         return SimpleNamespace(
             free_bytes=lambda: 0, used_bytes=lambda: self.used, get_limit=lambda: self.limit
         )
 
-    def empty(self, shape, dtype):
-        size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-        if self.used + size > (self.limit or self.memory):
-            raise MemoryError(f"Out of memory allocating {size} bytes")
-        # All ones is a NaN or -1, which shows a read before a write.
-        array = self.ndarray(np.full(size, 255, np.uint8).view(dtype).reshape(shape))
-        self.used += size
-        weakref.finalize(array, self._free, size)
-        return array
+    def transfer(self, target, source, stream, blocking):
+        self._check_context()
+        super().transfer(target, source, stream, blocking)
+        self.timeline.copy(target, source, stream, blocking)
 
-    def zeros(self, shape, dtype):
-        array = self.empty(shape, dtype)
-        array._content[...] = 0
-        return array
+    def _synchronize(self):
+        self._check_context()
+        self.waits += 1
+        self.timeline.finish()
 
-    def asarray(self, a, *, blocking=False):
-        array = self.empty(a.shape, a.dtype)
-        array._content[...] = a
-        self.copies.append(a.nbytes)
-        return array
+    def _check_context(self):
+        if self.fault:
+            raise self.fault
 
-    def asnumpy(self, a):
-        self.copies.append(a._content.nbytes)
-        return a._content.copy()
+    def _csr_array(self, arg1, shape=None):
+        arg1[2][:2].get()  # CuPy fetches the first and last pointer
+        return SparseArray(arg1, shape)
+
+    def _gemm(self, transa, transb, a, b, out=None, alpha=1.0, beta=0.0):
+        left, right = (
+            x._content.T if {"N": 0, "T": 1}[t] else x._content for t, x in ((transa, a), (transb, b))
+        )
+        return self._multiply("gemm", left, right, out, alpha, beta, ...)
+
+    def _syrk(self, trans, a, out=None, alpha=1.0, beta=0.0, lower=False):
+        left = a._content.T if {"N": 0, "T": 1}[trans] else a._content
+        triangle = (np.tril_indices if lower else np.triu_indices)(len(left))
+        return self._multiply("syrk", left, left.T, out, alpha, beta, triangle)
+
+    def _multiply(self, name, left, right, out, alpha, beta, written):
+        """Stricter than CuPy, which would allocate `out`, and copy a matrix that is not contiguous."""
+        matrices = left, right, out._content
+        assert all(m.ndim == 2 and m.size and m.flags.forc and m.dtype == left.dtype for m in matrices)
+        assert left.dtype.char in "fd" and out.shape == (len(left), right.shape[1])
+        self.operations[name] += 1
+        self.timeline.use(matrices)
+        with np.errstate(all="ignore"):
+            product = left.dtype.type(alpha) * (left @ right)
+            out._content[written] = (product + beta * out._content if beta else product)[written]
+        return out
 
     def RawModule(self, *, code, options):
         try:
@@ -149,6 +163,8 @@ class Cupy:
     def _launch(self, library, name, grid, block, arguments):
         sizes = "".join("8" if isinstance(a, DeviceArray) else str(a.itemsize) for a in arguments)
         words = (ctypes.c_uint64 * len(arguments))(*map(_word, arguments))
+        self._check_context()
+        self.timeline.use([a._content for a in arguments if isinstance(a, DeviceArray)])
         if self.recording is not None:
             self.record(name, sizes, grid, block, arguments)
         with _LOCK:
@@ -156,9 +172,6 @@ class Cupy:
             failure = library.launch(name.encode(), sizes.encode(), grid, block, words)
         if failure:
             raise RuntimeError(f"{name}: {failure.decode()}")
-
-    def _free(self, size):
-        self.used -= size
 
 
 def _word(argument):
