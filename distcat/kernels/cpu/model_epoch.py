@@ -23,7 +23,7 @@ import numpy as np
 from numba import float32, uint64
 
 from distcat.arrays import Array
-from distcat.kernels.cpu.passes import Classes, Labelled
+from distcat.kernels.cpu.passes import AHEAD, CACHED, Classes, Labelled, fetch_columns
 from distcat.kernels.cpu.primitives import (
     Matrix,
     at,
@@ -39,7 +39,6 @@ from distcat.kernels.cpu.primitives import (
 
 P, DRIFT, SHRINK, UNIT, TOTAL, MEMORY, ZERO, THRESHOLD = range(8)  # MEMORY is 1 / visits for SAGA, or else 0
 SMOOTH_LINE, L1_LINE = 6, 8
-CACHED = 200_000  # entries; the lines of a larger table are fetched two rows before they are needed
 CHANCE = 4.0  # standard deviations of a share of rows dealt at random; 2 did as well, and 0 a little worse
 HasL1 = bool | None  # None for no, so that the compiler drops what L1 needs
 
@@ -182,6 +181,7 @@ def describe(
 ) -> None:
     """Add to each column's line of `sums` its visits, their recency, and the sum of weight (x - shift)^2."""
     for n in range(len(order)):
+        fetch_columns(X, order[min(n + AHEAD, len(order) - 1)], sums, 3)
         i = order[n]
         s, recency = at(weight, i, 1.0), ((progress[0] + n + 1) / progress[1]) ** 2
         first, last = span(X, i)
