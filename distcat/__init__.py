@@ -25,12 +25,14 @@ _HOMES = {
     "load": "model.loading",
     "read": "data.read",
     "score": "model.scoring.scores",
+    "split": "data.skew",
     "write_shards": "runtime.sharding",
 }
 
 if TYPE_CHECKING:
     from distcat.data.dataset import Dataset as Dataset
     from distcat.data.read import read as read
+    from distcat.data.skew import split as split
     from distcat.errors import ClusterError as ClusterError
     from distcat.errors import ConvergenceWarning as ConvergenceWarning
     from distcat.errors import InputError as InputError

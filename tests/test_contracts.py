@@ -21,7 +21,7 @@ ROOT = Path(__file__).parents[1]
 # A released name stays for good. Add to these lists; never take from them.
 EXPORTS = {
     "distcat": """Cluster ClusterError ConvergenceWarning Dataset FiniteSum InputError Loss cauchy
-        check_gradient fit fit_path huber load read score write_shards""",
+        check_gradient fit fit_path huber load read score split write_shards""",
     "distcat.solvers": """AGM LBFGS MISO NAPG PPM RWAPG SAG SAGA SDCA SNAPG SVRG Catalyst ChambolleDossal
         Constant
         CoordinateDescent Evaluation Finito FourWheelCatalyst Function Gueler InnerMethod Newton Problem
