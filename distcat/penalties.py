@@ -1,5 +1,7 @@
 """Penalties and constraints on the coefficients, for `fit(..., penalty=...)`."""
 
+import copy
+import inspect
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -7,7 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from distcat.arrays import Array
+from distcat.arrays import Array, group_sums, module_of, placed
 from distcat.errors import InputError, check_positive
 
 __all__ = ["MCP", "PENALTIES", "Box", "GroupLasso", "NonNegative", "Penalty", "Simplex"]
@@ -117,13 +119,13 @@ class Simplex:
         check_positive("A simplex's total", self.total)
 
     def value(self, w: Array) -> float:
-        excess = np.abs(w.sum(axis=-1) - self.total).max()
+        excess = float(np.abs(w.sum(axis=-1) - self.total).max())
         return 0.0 if w.min() >= 0 and excess <= 1e-12 * self.total else math.inf
 
     def prox(self, w: Array, step: Any) -> Array:
         w = w - w.max(axis=-1, keepdims=True)  # so that huge entries cannot swamp the total
         falling = -np.sort(-w, axis=-1)
-        levels = (np.cumsum(falling, axis=-1) - self.total) / np.arange(1, w.shape[-1] + 1)
+        levels = (np.cumsum(falling, axis=-1) - self.total) / module_of(w).arange(1, w.shape[-1] + 1)
         kept = np.maximum(w - levels.max(axis=-1, keepdims=True), 0)
         return kept * (self.total / kept.sum(axis=-1, keepdims=True))
 
@@ -190,7 +192,8 @@ class GroupLasso:
                 f"groups has shape {self._group.shape}, but there are {w.shape[-1]} features. "
                 "Give one label for each."
             )
-        return np.sqrt(np.bincount(self._group, (w * w).reshape(-1, w.shape[-1]).sum(axis=0)))
+        squares = (w * w).reshape(-1, w.shape[-1]).sum(axis=0)
+        return np.sqrt(group_sums(self._group, squares, len(self._thresholds)))
 
     def value(self, w: Array) -> float:
         return float(self._thresholds @ self._norms(w))
@@ -231,6 +234,7 @@ class MCP:
         return float((size * (self.strength - size / (2 * self.gamma))).sum())
 
     def prox(self, w: Array, step: Any) -> Array:
+        step = step if np.shape(step) == w.shape else step + np.zeros_like(w)
         size, slack = np.abs(w), 1 - step / self.gamma
         firm = np.minimum(np.maximum(size - step * self.strength, 0) / np.where(slack > 0, slack, 1), size)
         # From step = gamma on, the prox's own objective is concave near zero: it keeps w or drops it.
@@ -245,3 +249,17 @@ PENALTIES: dict[str, type[Penalty]] = {
     "non-negative": NonNegative,
     "simplex": Simplex,
 }
+
+
+def runs_on_device(penalty: Penalty) -> bool:
+    """Whether it is built in. A subclass may have methods that need NumPy."""
+    return type(penalty) in PENALTIES.values()
+
+
+def copy_for(xp: Any, penalty: Penalty) -> Penalty:
+    """A built-in penalty that takes the arrays of `xp`. The user's own object is left as it is."""
+    twin = copy.copy(penalty)
+    for name, member in inspect.getmembers(type(penalty)):
+        if isinstance(member, cached_property):
+            vars(twin)[name] = placed(xp, getattr(penalty, name))
+    return twin

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from distcat.arrays import Array
+from distcat.arrays import Array, on_host
 from distcat.errors import InputError
 from distcat.fitting.session import Session
 from distcat.model.finite_sum import SumModel
@@ -33,7 +33,9 @@ def result_at(session: Session, x: Array, report: Report) -> Any:
     """A `Result`, or a `SumResult`."""
     design, schema, loss = session.problem.design, session.shards.schema, session.objective.loss
     if design is None:
-        return SumResult(parameters=loss.layout.unflatten(x.copy()), classes=schema.labels, **vars(report))
+        return SumResult(
+            parameters=loss.layout.unflatten(on_host(x).copy()), classes=schema.labels, **vars(report)
+        )
     model = centre_levels(design.model(x), session.objective, design.statistics)
     intercepts = model[-1] - model[-1].mean() if loss.softmax else model[-1]  # it ignores a common shift
     return Result(

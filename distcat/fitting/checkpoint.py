@@ -19,7 +19,7 @@ from typing import Any
 
 import numpy as np
 
-from distcat.arrays import Array
+from distcat.arrays import Array, is_on_device, on_host, placed, same
 from distcat.data import storage
 from distcat.data.source import is_table
 from distcat.errors import InputError
@@ -87,7 +87,7 @@ class Checkpoints:
         iteration, best = progress.history[-1].iteration, progress.best
         if iteration == self._saved:
             return
-        arrays: dict[str, Any] = {"model": self._problem.model(best.x), "x": best.x}
+        arrays: dict[str, Any] = {"model": self._problem.model(best.x), "x": on_host(best.x)}
         state: Any = progress.state
         fields = _flatten(state._asdict(), arrays, {}) if state.point.objective < math.inf else None
         header = {
@@ -138,10 +138,11 @@ class Checkpoints:
                 raise self._foreign(
                     f"its model had {name} {header[name]:.12g}, not {getattr(best, name):.12g}"
                 )
-        same_frame = x.shape == arrays["x"].shape and np.allclose(x, arrays["x"], 0, 1e-9 * np.abs(x).max())
+        x, stored_x = on_host(x), arrays["x"]
+        same_frame = x.shape == stored_x.shape and np.allclose(x, stored_x, 0, 1e-9 * np.abs(x).max())
         same_solver = _identify(header["solver"]) == _identify(repr(self._solver))
         if header["state"] is not None and same_solver and same_frame:
-            stored = _inflate(header["state"], arrays)
+            stored = _inflate(header["state"], placed(problem.xp, arrays))
             fields = {_RENAMED.get(name, name): item for name, item in stored.items()}
             if set(fields) >= set(state._fields):
                 kept = state._replace(**{name: fields[name] for name in state._fields})
@@ -151,7 +152,7 @@ class Checkpoints:
 
     def _is_true(self, stored: Evaluation, best: Evaluation, null: Evaluation) -> bool:
         """Whether this problem has the stored gradient too. Values are blind where a coefficient is 0."""
-        is_best = np.array_equal(stored.x, best.x)
+        is_best = same(stored.x, best.x)
         found = best if is_best else self._problem.evaluate(stored.x, keep=False)[0]
         size = np.linalg.norm(found.gradient) + np.linalg.norm(null.gradient)
         return bool(np.linalg.norm(found.gradient - stored.gradient) <= _SAME_GRADIENT * size)
@@ -166,6 +167,7 @@ class Checkpoints:
 def _identify(solver: str) -> str:
     """A solver's repr, without the addresses of its functions, and with today's names for earlier ones."""
     solver = re.sub(r"^Catalyst(\(inner=.*), momentum=None, kappa=0\.0, mu=None, .*", r"Alone\1)", solver)
+    solver = re.sub(r"^(AGM\(.*), step_size=None\)$", r"\1)", solver)
     solver = solver.replace("Newton(metric='identity', pairs=10, sample=True)", "LBFGS(pairs=10)")
     return re.sub(r" at 0x[0-9a-f]+", "", solver)
 
@@ -180,9 +182,10 @@ def _flatten(value: Any, arrays: dict[str, Array], names: dict[int, str]) -> Any
         value = value.item()
     if value is None or isinstance(value, bool | int | float | str):
         return value
-    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+    if is_on_device(value) or (isinstance(value, np.ndarray) and not value.dtype.hasobject):
         name = names.setdefault(id(value), f"state{len(names)}")  # only to save room
-        arrays[name] = value
+        if name not in arrays:
+            arrays[name] = on_host(value)
         return {"array": name}
     if isinstance(value, Evaluation):
         return {"evaluation": [_flatten(item, arrays, names) for item in value]}

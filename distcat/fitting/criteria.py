@@ -5,9 +5,8 @@ Thresholds come from the point in hand and from the data. A poor start cannot lo
 
 import math
 
-import numpy as np
-
 from distcat.errors import InputError
+from distcat.kernels.vectors import norm
 from distcat.problems.certificate import Certificate, has_gap, is_repairable
 from distcat.problems.problem import Evaluation, Problem
 from distcat.problems.rounding import EPSILON, resolution, typical_derivative, value_noise
@@ -165,9 +164,9 @@ class GradientCriterion:
     def stationarity(self, point: Evaluation) -> float:
         penalty = self._problem.penalty
         if penalty.elastic_net is not None:
-            return float(np.linalg.norm(penalty.elastic_net.subgradient(point.x, point.gradient)))
+            return norm(penalty.elastic_net.subgradient(point.x, point.gradient))
         step = 1 / self._problem.mean_smoothness(point)  # for other penalties, the gradient mapping
-        return float(np.linalg.norm(point.x - penalty.prox(point.x - step * point.gradient, step))) / step
+        return norm(point.x - penalty.prox(point.x - step * point.gradient, step)) / step
 
     def observe(self, point: Evaluation) -> float:
         return self.stationarity(point)
@@ -203,8 +202,8 @@ class GradientCriterion:
         return self._asked.bit_count() == 1 and newton_gain(self._problem, point, allowed) <= allowed
 
     def describe(self, point: Evaluation) -> str:
-        norm = self.stationarity(point) / max(self._typical(point), 1e-300)
-        return f"a relative gradient norm of {norm:.2g}" + " but with more to gain" * self.is_met(point)
+        share = self.stationarity(point) / max(self._typical(point), 1e-300)
+        return f"a relative gradient norm of {share:.2g}" + " but with more to gain" * self.is_met(point)
 
     def _typical(self, point: Evaluation) -> float:
         if self._problem.design is None:

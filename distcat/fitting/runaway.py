@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from distcat.arrays import Array
+from distcat.arrays import Array, beside, on_host, placed, quotient
 from distcat.kernels.backend import Gram
 from distcat.model.fitted import numbering
 from distcat.problems.linear import rowwise
@@ -56,20 +56,21 @@ def _search(problem: Problem, best: Evaluation, has_time: bool) -> list[str]:
     if not (can_rise | can_fall)[: -design.shape[1]].any():
         return []
 
-    signs, margin = problem.gather(partial(rowwise.signs_and_margin, best.x), np.maximum)
+    signs, margin = placed(np, problem.gather(partial(rowwise.signs_and_margin, best.x), np.maximum))
     alone = (can_rise & _only_gains(design, *signs)) | (can_fall & _only_gains(design, *signs[::-1]))
     if alone.any():
         return _names(design, alone.astype(float))
     if margin < SUSPECT:
         return []
 
-    is_open = np.where(best.x > 0, can_rise, can_fall) & ((best.x != 0) | can_rise)
-    directions = [best.x * is_open]
+    x = on_host(best.x)
+    is_open = np.where(x > 0, can_rise, can_fall) & ((x != 0) | can_rise)
+    directions = [x * is_open]
     if has_time and affords_bound(problem):
-        directions += _flat_directions(problem, design, best, is_open)
+        directions += placed(np, _flat_directions(problem, design, best, is_open))
     directions = [d * np.where(d > 0, can_rise, can_fall) for d in directions]
-    [extremes] = problem.gather(partial(rowwise.extremes, directions), np.maximum)
-    for direction, (gain, harm) in zip(directions, extremes, strict=True):
+    [extremes] = problem.gather(partial(rowwise.extremes, placed(problem.xp, directions)), np.maximum)
+    for direction, (gain, harm) in zip(directions, on_host(extremes), strict=True):
         if gain >= LEAST_MOVE and harm <= MOST_HARM * gain:
             terms = direction.reshape(design.shape) * np.sqrt(design.mean_squares)[:, None]
             return _names(design, terms - terms.mean(axis=1, keepdims=True) * design.loss.softmax)
@@ -110,7 +111,7 @@ def _flat_directions(problem: Problem, design: Design, at: Evaluation, is_open: 
     """The parts of the Newton step and of x that move no row which keeps a curvature."""
     usual = 1.0 if design.loss.classifies else float(design.statistics.mean_target[0])
     squares = np.repeat(design.mean_squares, design.shape[1])
-    response = np.divide(1, FLAT * usual * squares, out=np.zeros(problem.size), where=is_open & (squares > 0))
+    response = beside(at.x, quotient(1, FLAT * usual * squares, is_open & (squares > 0)))
 
     model = QuadraticModel(design, at, Gram(*problem.gather(hessian_at(design, at.x, 0.0))))
     step = model.solve(response, -response * model.gradient)

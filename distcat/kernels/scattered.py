@@ -1,11 +1,12 @@
 """A sum of vectors of the model's size, each given only in the columns that its shard has."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numba import uint64
 
-from distcat.arrays import Array
+from distcat.arrays import Array, is_on_device, module_of, placed
 from distcat.data.scans import frozen
 from distcat.kernels.cpu.primitives import lean_kernel, outputs, prefetch
 
@@ -20,6 +21,9 @@ class Scattered:
     def __add__(self, other: "Scattered") -> "Scattered":
         return Scattered(self.rows, self.terms + other.terms).smallest()
 
+    def on(self, xp: Any) -> "Scattered":
+        return Scattered(self.rows, placed(xp, self.terms))
+
     def smallest(self) -> "Scattered":
         room = sum(values.nbytes + (0 if rows is None else rows.nbytes) for rows, values in self.terms)
         if room <= self.rows * self.terms[0][1][0].nbytes:
@@ -30,12 +34,14 @@ class Scattered:
         """A new array of shape (rows, outputs)."""
         (rows, first), *rest = self.terms
         if rows is not None:
-            total, rest = np.zeros((self.rows, first.shape[1]), first.dtype), list(self.terms)
+            total, rest = module_of(first).zeros((self.rows, first.shape[1]), first.dtype), list(self.terms)
         else:
             total = first + rest.pop(0)[1] if rest and rest[0][0] is None else first.copy()
         for rows, values in rest:
             if rows is None:
                 total += values
+            elif is_on_device(total):
+                total[rows] += values  # a term's rows are distinct
             else:
                 _add(
                     frozen(rows),

@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from distcat.arrays import Array
+from distcat.arrays import Array, beside, entries
 from distcat.problems.problem import FLAT, ROUNDING, Cut, Evaluation, Problem
 from distcat.problems.stiff import StiffRepair
 
@@ -39,7 +39,7 @@ def has_gap(problem: Problem, has_hessian: bool = False) -> bool:
     penalty = problem.penalty
     if not (problem.convex and penalty.convex) or len(penalty.free) == problem.size:
         return False
-    if penalty.conjugate(np.zeros(problem.size)) is None:
+    if penalty.conjugate(problem.xp.zeros(problem.size)) is None:
         return False
     # Without a strongly convex penalty, a slope is shrunk by mixing in the flat cut f >= minimum.
     if penalty.mu == 0 and problem.minimum == -np.inf:
@@ -66,7 +66,7 @@ class Certificate:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.free = problem, problem.free
-        self.lower = self._bound(Cut(problem.minimum, np.zeros(problem.size)))
+        self.lower = self._bound(Cut(problem.minimum, problem.xp.zeros(problem.size)))
         self._stiff, self._is_stiff = StiffRepair(problem), False  # whether that would help the last point
         self._best: tuple[Cut, float] | None = None  # level, with its bound; kept if the problem is noisy
         self._by_sign: dict[bool, Cut] = {}  # the last cuts that rise and fall along a lone free coordinate
@@ -79,37 +79,42 @@ class Certificate:
     def observe(self, point: Evaluation) -> float:
         """Use what `point` proves. Returns a guess, never reported, of its gap after `tighten`."""
         cut = Cut.at(point)
-        slopes, unrepaired = cut.slope[self.free], self._bound(cut)
+        (slopes, x), unrepaired = entries(self.free, cut.slope, point.x), self._bound(cut)
         if self._is_level(slopes, point):
             self._accept(cut, unrepaired)
         elif len(slopes) == 1:
             self._by_sign[bool(slopes[0] > 0)] = cut
             if len(self._by_sign) == 2:
                 self._balance([cut, self._by_sign[not slopes[0] > 0]], point)
-        guess = self._guess(point, unrepaired)
-        hoped = self._stiff.hoped(point)
-        better = math.inf if hoped is None else self._guess(hoped, self._bound(Cut.at(hoped)))
+        guess, better = self._guess(point, unrepaired, slopes, x), math.inf
+        if (hoped := self._stiff.hoped(point)) is not None:
+            better = self._guess(hoped, self._bound(Cut.at(hoped)), self._slopes(hoped), x)
         self._is_stiff = better < guess / 2
         return better if self._is_stiff else guess
 
-    def _guess(self, point: Evaluation, unrepaired: float) -> float:
-        if self._is_level(slopes := point.gradient[self.free], point):
+    def _slopes(self, point: Evaluation) -> Array:
+        """Along the free coordinates, on the host."""
+        return entries(self.free, point.gradient)[0]
+
+    def _guess(self, point: Evaluation, unrepaired: float, slopes: Array, x: Array) -> float:
+        """`slopes` and x are the point's, in the free coordinates."""
+        if self._is_level(slopes, point):
             return point.objective - unrepaired
-        unrepaired += float(slopes @ point.x[self.free])
+        unrepaired += float(slopes @ x)
         return point.objective - unrepaired + float(slopes @ slopes) / max(point.curvature, FLAT)
 
     def tighten(self, point: Evaluation, wanted_gap: float) -> None:
         """Repair the cut at `point`, at a loss that is small beside `wanted_gap`."""
         if self._is_stiff:
             self.observe(point := self._stiff.repaired(point))
-        slopes = point.gradient[self.free]
+        slopes, x = entries(self.free, point.gradient, point.x)
         if self._is_level(slopes, point):
             return
         if self.problem.repairs_cuts:
             self.lower = max(self.lower, self._bound(self.problem.repaired_cut(point)))
             return
         # Probes a distance d along the free coordinates can cancel the slopes, at a loss near d |slopes|.
-        longest = LONGEST_PROBE * (1 + np.abs(point.x[self.free]).max())
+        longest = LONGEST_PROBE * (1 + np.abs(x).max())
         distance = min(PROBE_LOSS * wanted_gap / np.abs(slopes).sum(), longest)
         moves = [-np.sign(slopes[0]) * distance] if len(slopes) == 1 else [-distance, distance]
         if cuts := self._probe(point, moves):
@@ -118,13 +123,14 @@ class Certificate:
     def _probe(self, point: Evaluation, moves: list[float]) -> list[Cut]:
         """One round: the cuts at these moves along each free coordinate."""
         probes = np.tile(point.x, (len(moves) * len(self.free), 1))
-        probes[np.arange(len(probes)), np.repeat(self.free, len(moves))] += np.resize(moves, len(probes))
+        each = beside(probes, np.resize(moves, len(probes)))
+        probes[np.arange(len(probes)), np.repeat(self.free, len(moves))] += each
         return [Cut.at(one) for one in self.problem.evaluate(*probes, keep=False) if one.objective < np.inf]
 
     def _balance(self, cuts: list[Cut], point: Evaluation) -> None:
         """Mix the other cuts into the first so as to cancel its free slopes, if they can."""
-        slopes = cuts[0].slope[self.free]
-        effects = np.column_stack([cut.slope[self.free] - slopes for cut in cuts[1:]])
+        slopes, *others = entries(self.free, *(cut.slope for cut in cuts))
+        effects = np.column_stack([other - slopes for other in others])
         if len(slopes) == 1:
             shares = -slopes / effects[0] if effects[0, 0] else np.zeros(1)
         else:
@@ -183,7 +189,7 @@ class AnchoredCertificate(Certificate):
         return guess
 
     def tighten(self, point: Evaluation, wanted_gap: float) -> None:
-        slopes = point.gradient[self.free]
+        slopes = self._slopes(point)
         # The loss is near the distance times the slope cancelled.
         distance = ANCHOR_DISTANCE * math.sqrt(abs(point.loss) / max(point.curvature, FLAT))
         is_far = ANCHOR_LOSS * distance * np.abs(slopes).sum() > wanted_gap
@@ -194,8 +200,8 @@ class AnchoredCertificate(Certificate):
         self._level(point)
 
     def _level(self, point: Evaluation) -> None:
-        slopes, anchors = point.gradient[self.free], self._anchors
+        slopes, anchors = self._slopes(point), self._anchors
         if len(slopes) == 1:
-            anchors = [cut for cut in anchors if cut.slope[self.free[0]] * slopes[0] < 0][:1]
+            anchors = [cut for cut in anchors if float(cut.slope[self.free[0]]) * slopes[0] < 0][:1]
         if anchors and not self._is_level(slopes, point):
             self._balance([Cut.at(point), *anchors], point)

@@ -1,16 +1,16 @@
 """A user's penalty with the L1 and L2 terms, as a function of a solver's flat vector."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
 from typing import Any, Literal
 
 import numpy as np
 
-from distcat.arrays import Array
+from distcat.arrays import Array, beside, is_on_device, module_of, on_host, placed, soft
 from distcat.errors import InputError, has_methods
-from distcat.penalties import Penalty, Simplex
+from distcat.penalties import Penalty, Simplex, copy_for, runs_on_device
 from distcat.problems.penalty import Simplices, feasible
 from distcat.problems.scaled import Entrywise, GroupNorms, OnSimplices, Opaque, ScaledProx
 
@@ -64,8 +64,15 @@ class Composite:
     shape: tuple[int, ...]  # of w
     order: Literal["C", "F"] = "C"  # of w's entries in x
     unit: Array | float = 1.0
+    marker: Array = field(default_factory=lambda: np.empty(0))  # is where its vectors are
 
     elastic_net = None
+
+    def on(self, xp: Any) -> "Composite":
+        if module_of(self.marker) is xp:
+            return self
+        penalty = copy_for(xp, self.penalty) if runs_on_device(self.penalty) else self.penalty
+        return replace(self, penalty=penalty, unit=placed(xp, self.unit), marker=xp.empty(0))
 
     @property
     def simplices(self) -> Simplices | None:
@@ -88,6 +95,8 @@ class Composite:
     @cached_property
     def open_sides(self) -> Array:
         """Where a separable penalty's prox leaves a distant point alone, however long the step."""
+        if is_on_device(self.marker):
+            return self.on(np).open_sides
         if not self._is_separable:
             return np.tile(np.arange(self.size) >= math.prod(self.shape), (2, 1))
         with np.errstate(all="ignore"):
@@ -98,6 +107,10 @@ class Composite:
         count, free = math.prod(self.shape), len(self.free)
         if getattr(self.penalty, "separable", False) is True:
             return Entrywise(self)
+        if is_on_device(self.marker):
+            if isinstance(found := self.on(np).scaled, Opaque):
+                return Opaque(self, count)
+            return type(found)(**placed(module_of(self.marker), vars(found)))
         place, unit = self._leading(np.arange(self.size)), np.broadcast_to(self.unit, self.shape)
         known: ScaledProx | None = None
         if (simplices := self.simplices) is not None:
@@ -120,7 +133,7 @@ class Composite:
 
     def prox(self, x: Array, step: Array | float) -> Array:
         """An array of steps is only for a penalty that is separable entry by entry."""
-        step = self._leading(np.asarray(step)) if np.ndim(step) else step
+        step = self._leading(step) if isinstance(step, type(x)) and step.ndim else step
         w = self._prox(self.unit * self._leading(x), step * self.unit**2, self.l2)
         return np.concatenate([(w / self.unit).ravel(self.order), x[w.size :]])
 
@@ -180,7 +193,8 @@ class Composite:
         return x[: self.size - len(self.free)].reshape(self.shape, order=self.order)
 
     def _value(self, w: Array) -> float:
-        return float(self.l1 * np.abs(w).sum() + self.l2 * np.vdot(w, w) / 2 + self.penalty.value(w))
+        own = self.penalty.value(self._given(w))
+        return float(float(self.l1 * np.abs(w).sum() + self.l2 * np.vdot(w, w) / 2) + own)
 
     def _prox(self, w: Array, step: Any, l2: float) -> Array:
         if l2:
@@ -197,19 +211,28 @@ class Composite:
         return bool(np.ndim(declared) or declared)
 
     def _call_prox(self, w: Array, step: Any) -> Array:
+        given, step = self._given(w), self._given(step)
+        if is_on_device(given):
+            return self.penalty.prox(given, step)
         if self._is_separable:
             step = np.broadcast_to(step, self.shape)
-        return np.asarray(self.penalty.prox(w, step), dtype=float)
+        return beside(w, np.asarray(self.penalty.prox(given, step), dtype=float))
+
+    def _given(self, w: Any) -> Any:
+        """A user's own penalty gets NumPy's arrays."""
+        return on_host(w) if is_on_device(w) and not runs_on_device(self.penalty) else w
 
     def _conjugate(self, v: Array) -> float:
         """Without L2. Never too small, and exact if l1 is 0 or the penalty is least at 0."""
-        return float(self.penalty.conjugate(v - np.clip(v, -self.l1, self.l1)))  # type: ignore[attr-defined]
+        return float(self.penalty.conjugate(self._given(soft(v, self.l1))))  # type: ignore[attr-defined]
 
     @cached_property
     def _has_conjugate(self) -> bool:
         """Whether the conjugate is exact, and finite around 0, as it must be for a gap to close."""
         if not hasattr(self.penalty, "conjugate"):
             return False
+        if is_on_device(self.marker):
+            return self.on(np)._has_conjugate
         if self.l1:
             return not self._call_prox(np.zeros(self.shape), 1.0).any()
         probes = np.ones(self.shape), np.random.default_rng(0).standard_normal(self.shape)

@@ -120,7 +120,7 @@ class _Term:
         if np.ndim(value) or value is None:
             raise InputError(f"value must return one number, not a {type(value).__name__}. Sum its terms.")
         if keep:
-            self._point, self._slope = x, gradient
+            self._point, self._slope = x.copy(), gradient.copy()
         return value, gradient, 1.0
 
     def sums(self, x: Array, batch: Array) -> tuple[float, Array]:
@@ -133,7 +133,7 @@ class _Term:
     def difference(self, x: Array, batch: Array, remember: bool = False) -> Array:
         gradient, before = self._gradient(x), self._slope
         if remember:
-            self._point, self._slope = x, gradient
+            self._point, self._slope = x.copy(), gradient
         return gradient - before
 
     def _gradient(self, x: Array) -> Array:

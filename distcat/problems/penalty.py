@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, NamedTuple, Protocol, Self
+from typing import Any, Literal, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from distcat.arrays import Array, soft
-from distcat.kernels.cpu.vectors import excess_square, weighted_size, weighted_square
+from distcat.arrays import Array, module_of, on_host, placed, quotient, soft
+from distcat.kernels.vectors import excess_square, weighted_size, weighted_square
 from distcat.problems.scaled import Entrywise, ScaledProx
 
 
@@ -20,7 +20,10 @@ class Simplices(NamedTuple):
 
 
 class FlatPenalty(Protocol):
-    """The term g of F = f + g."""
+    """The term g of F = f + g. `free` and `open_sides` are on the host, wherever its vectors are."""
+
+    def on(self, xp: Any) -> "FlatPenalty":
+        """The same, for vectors of that array module."""
 
     @property
     def convex(self) -> bool: ...
@@ -75,6 +78,9 @@ class ElasticNet:
     convex = True
     simplices = None
 
+    def on(self, xp: Any) -> "ElasticNet":
+        return self if module_of(self.l1) is xp else ElasticNet(*placed(xp, (self.l1, self.l2)))
+
     @property
     def elastic_net(self) -> Self:
         return self
@@ -89,25 +95,25 @@ class ElasticNet:
 
     @cached_property
     def free(self) -> Array:
-        return np.flatnonzero((self.l1 == 0) & (self.l2 == 0))
+        return on_host(np.flatnonzero((self.l1 == 0) & (self.l2 == 0)))
 
     @property
     def open_sides(self) -> Array:
-        return np.tile((self.l1 == 0) & (self.l2 == 0), (2, 1))
+        return np.tile(on_host((self.l1 == 0) & (self.l2 == 0)), (2, 1))
 
     @cached_property
     def mu(self) -> float:
-        penalised = np.delete(self.l2, self.free)
+        penalised = self.l2[(self.l1 != 0) | (self.l2 != 0)]
         return float(penalised.min()) if len(penalised) else 0.0
 
     @cached_property
     def _inverse_l2(self) -> Array:
-        return np.divide(1, self.l2, out=np.zeros_like(self.l2), where=self.l2 > 0)
+        return quotient(1, self.l2, self.l2 > 0)
 
     @cached_property
     def _inverse_bound(self) -> Array:
         """1 / l1 where the conjugate is a constraint, and 0 elsewhere."""
-        return np.divide(1, self.l1, out=np.zeros_like(self.l1), where=(self.l1 > 0) & (self.l2 == 0))
+        return quotient(1, self.l1, (self.l1 > 0) & (self.l2 == 0))
 
     def value(self, x: Array) -> float:
         return float(weighted_square(self.l2, x) / 2 + (0 if self.smooth else weighted_size(self.l1, x)))
@@ -119,7 +125,7 @@ class ElasticNet:
         if self.smooth:
             return 1.0, float(weighted_square(self._inverse_l2, v) / 2)
         ratios = v * self._inverse_bound
-        scale = 1 / max(1.0, float(ratios.max()), -float(ratios.min()))
+        scale = 1 / max(1.0, float(np.abs(ratios, out=ratios).max()))
         return scale, float(excess_square(self._inverse_l2, scale, v, self.l1) / 2)
 
     def subgradient(self, x: Array, gradient: Array) -> Array:

@@ -1,5 +1,6 @@
 """What a solver sees: F = f + g on a flat vector, with f a weighted mean over shards of rows."""
 
+import math
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,8 +9,9 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from distcat.arrays import Array
+from distcat.arrays import Array, beside, on_host, placed, same
 from distcat.data.block import Block
+from distcat.errors import InputError
 from distcat.kernels.backend import ModelEpoch
 from distcat.problems.linear.design import Design
 from distcat.problems.penalty import FlatPenalty, feasible
@@ -33,7 +35,7 @@ class Evaluation(NamedTuple):
 
     def matches(self, other: "Evaluation | None") -> bool:
         """Whether it is of the same point."""
-        return other is not None and self.objective == other.objective and np.array_equal(self.x, other.x)
+        return other is not None and self.objective == other.objective and same(self.x, other.x)
 
     def is_above(self, value: float) -> bool:
         """Whether the objective exceeds `value` by more than rounding, or is not a number."""
@@ -42,7 +44,7 @@ class Evaluation(NamedTuple):
     @property
     def is_finite(self) -> bool:
         """Whether f and its gradient are. F is also infinite where momentum has left a constraint."""
-        return self.objective < np.inf or bool(np.isfinite(self.loss + self.gradient @ self.gradient))
+        return self.objective < np.inf or math.isfinite(self.loss + float(self.gradient @ self.gradient))
 
 
 class Cut(NamedTuple):
@@ -87,7 +89,10 @@ class Part(Protocol):
 
 
 Operation = Callable[[Any], tuple[Any, ...]]
-"""A picklable function from a `Part` to a tuple of numbers and arrays."""
+"""A picklable function from a `Part` to a tuple of numbers and arrays.
+
+Arrays on a GPU reach a part in this process as they are, and one in another process as host arrays.
+"""
 
 
 Division = tuple[Array, Array]  # a point, and each column's curvature there over all shards
@@ -109,6 +114,7 @@ class Problem:
     """A finite sum and its penalty. Subclasses say how to open a `Part`, and how smooth f is."""
 
     design: Design | None = None  # its columns, if f is a loss of linear predictions
+    xp: Any = np  # the array module of its vectors: NumPy, or CuPy after `move_to`
 
     def __init__(
         self,
@@ -129,18 +135,24 @@ class Problem:
         self.measured: dict[Any, float] = {}  # constants found at the default start, so no part of a state
         self._open_part, self._key, self._workers_know = open_part, uuid.uuid4().hex, False
 
+    def move_to(self, xp: Any) -> None:
+        """Keep its vectors and its penalty in this array module. It must come before the first round."""
+        if xp is not self.xp:
+            self.xp, self.start = xp, placed(xp, self.start)
+            self.penalty = placed(xp, self.penalty)
+
     @property
     def free(self) -> Array:
-        """Indices that affect f and have no penalty."""
+        """Indices that affect f and have no penalty. Like all its indices, they are on the host."""
         return self.penalty.free
 
     def model(self, x: Array) -> Array:
-        """x in the user's own units."""
-        return x
+        """x in the user's own units, on the host."""
+        return on_host(x)
 
     def point(self, model: Array) -> Array:
         """The inverse of `model`, projected onto any constraint."""
-        return feasible(self.penalty, model)
+        return feasible(self.penalty, beside(self.start, model))
 
     @property
     def repairs_cuts(self) -> bool:
@@ -199,7 +211,7 @@ class Problem:
         combine: Callable[[Any, Any], Any] = np.add,
         afresh: Operation | None = None,
     ) -> tuple[Any, ...]:
-        """One round: run `operation` on every part, and combine its results entry by entry.
+        """One round: run `operation` on every part, and combine its results entry by entry, in `xp`.
 
         An operation that needs state on the workers may return None where that is missing. Then, and
         whenever a part may be new, `afresh` runs in its place.
@@ -211,11 +223,11 @@ class Problem:
             self.passes += reply.swept / self.rows
             self._workers_know = reply.results is not None
             if reply.results is not None:
-                return reply.results
+                return reply.results if self.xp is np else placed(self.xp, reply.results)
 
     def penalise(self, penalty: FlatPenalty) -> None:
         """Change the penalty, keeping all that the workers hold."""
-        self.penalty, self._workers_know = penalty, False
+        self.penalty, self._workers_know = penalty if self.xp is np else placed(self.xp, penalty), False
 
     def close(self) -> None:
         """Free the workers' state."""
@@ -225,7 +237,7 @@ class Problem:
     def _evaluation(self, x: Array, loss: float, gradient: Array, curvature: float) -> Evaluation:
         with np.errstate(over="ignore", invalid="ignore"):
             objective = float(loss + self.penalty.value(x))
-            if not np.isfinite(objective + gradient @ gradient):
+            if not math.isfinite(objective + float(gradient @ gradient)):
                 objective = np.inf
         return Evaluation(x, float(loss), gradient, objective, float(curvature))
 
@@ -263,6 +275,11 @@ class _Gather:
         before = part.swept
         with np.errstate(over="ignore", invalid="ignore"):  # the driver rejects a step that overflows
             results = self.operation(part)
+        if not isinstance(results, tuple | list) and (results is not None or self.setup is not None):
+            raise InputError(
+                f"An operation must return a tuple, not {type(results).__name__}. "
+                "For one value, write `return (value,)`."
+            )
         return _Reply(part.swept - before, results)
 
     def merge(self, first: _Reply, second: _Reply) -> _Reply:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from distcat.arrays import Array
-from distcat.kernels.cpu.vectors import weighted_square
+from distcat.kernels.vectors import weighted_square
 from distcat.problems.problem import ROUNDING, Evaluation, Problem
 
 EPSILON = float(np.finfo(float).eps)
@@ -16,7 +16,7 @@ def resolution(problem: Problem, x: Array) -> float:
     """How finely a prediction can be placed; without a design, a parameter."""
     if (design := problem.design) is None:
         return ROUNDINGS * EPSILON * float(np.abs(x).max())
-    square = weighted_square(design.term_squares, x) + design.statistics.offset_square
+    square = weighted_square(design.resident.term_squares, x) + design.statistics.offset_square
     return ROUNDINGS * EPSILON * math.sqrt(square) if square < math.inf else 0.0
 
 
@@ -41,5 +41,6 @@ def slope_noise(problem: Problem, at: Evaluation) -> Array:
     design = problem.design
     assert design is not None
     derivative = typical_derivative(at) + at.curvature * resolution(problem, at.x)
-    sizes = np.sqrt(np.where(design.mean_squares > 0, design.mean_squares, 1.0))
+    squares = design.resident.mean_squares
+    sizes = np.sqrt(np.where(squares > 0, squares, 1.0))
     return ROUNDING * (derivative * np.repeat(sizes, design.shape[1]) + np.abs(at.gradient))

@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
-from distcat.arrays import Array
-from distcat.kernels.cpu.groups import shrink_groups
+from distcat.arrays import Array, beside, group_sums, is_on_device, on_host, placed, quotient
+from distcat.kernels.vectors import shrink_groups
 
 # The length of a finite difference, relative to the prox's value and to its argument.
 DIFFERENCE, LEAST_DIFFERENCE = 1e-7, 1e-12  # about the root of float64's precision; and well above rounding
@@ -33,6 +33,8 @@ class ScaledProx(Protocol):
 
 
 class Proximable(Protocol):
+    def on(self, xp: Any) -> "Proximable": ...
+
     def prox(self, x: Array, step: Array) -> Array: ...
 
 
@@ -67,12 +69,17 @@ class Opaque:
         return self.count
 
     def allowed(self, steps: Array) -> Array:
-        return np.append(np.full(self.count, steps[: self.count].min()), steps[self.count :])
+        allowed = steps.copy()
+        allowed[: self.count] = steps[: self.count].min()
+        return allowed
 
     def prox(self, x: Array, steps: Array) -> Array:
-        return self.penalty.prox(x, steps[0])
+        return self.penalty.prox(x, on_host(steps[:1])[0])
 
     def response(self, x: Array, steps: Array, z: Array) -> Array:
+        if is_on_device(x):  # a user's prox runs on the host, so cross the bus once and not for each entry
+            own = Opaque(self.penalty.on(np), self.count)
+            return beside(x, own.response(*placed(np, (x, steps, z))))
         length = DIFFERENCE * float(np.abs(x[: self.count]).max()) or DIFFERENCE
         derivative = np.eye(len(x))
         for row in derivative[: self.count]:
@@ -98,12 +105,13 @@ class GroupNorms:
 
     def response(self, x: Array, steps: Array, z: Array) -> Array:
         """The inverse of diag(1 / steps + l2) + bend (I - u u') for a group along u, by Sherman-Morrison."""
-        group, ridge = self.group, 1 / steps + self.l2
-        norms = np.sqrt(np.bincount(group, z * z))[group]
-        inverse = np.divide(1, norms, out=np.zeros_like(z), where=norms > 0)
+        group, count, ridge = self.group, len(self.thresholds), 1 / steps + self.l2
+        norms = np.sqrt(group_sums(group, z * z, count))[group]
+        inverse = quotient(1, norms, norms > 0)
         u, bend = z * inverse, self.thresholds[group] * inverse
         diagonal = ((norms > 0) | (self.thresholds[group] == 0)) / (ridge + bend)
-        along = diagonal * u * np.sqrt(bend / (np.bincount(group, u * u * diagonal * ridge)[group] + 1e-300))
+        sums = group_sums(group, u * u * diagonal * ridge, count)
+        along = diagonal * u * np.sqrt(bend / (sums[group] + 1e-300))
         return np.diag(diagonal) + np.outer(along, along) * (group[:, None] == group)
 
 
@@ -127,12 +135,12 @@ class OnSimplices:
             order = np.argsort(-pull)
             level = ((np.cumsum((pull * give)[order]) - self.total) / np.cumsum(give[order])).max()
             kept = give * np.maximum(pull - level, 0)
-            z[row] = kept * (self.total / (kept.sum() or math.nan))
+            z[row] = kept * (self.total / (float(kept.sum()) or math.nan))
         return z
 
     def response(self, x: Array, steps: Array, z: Array) -> Array:
         matrix = np.diag(steps)
         for row in self.rows:
             give = (z[row] > 0) / (1 / steps[row] + self.l2)
-            matrix[np.ix_(row, row)] = np.diag(give) - np.outer(give, give / give.sum())
+            matrix[row[:, None], row] = np.diag(give) - np.outer(give, give / give.sum())
         return matrix

@@ -5,7 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from distcat.arrays import Array
+from distcat.arrays import Array, beside
+from distcat.kernels.vectors import norm
 
 PROBE = 1e-5  # the length of a finite difference, relative to x: about the cube root of float64's epsilon
 
@@ -18,11 +19,11 @@ def power_method(
     It stops early once a step multiplies the estimate by `growth` or less. It is 0 if the function is
     flat there, or overflows.
     """
-    distance = PROBE * (1 + float(np.linalg.norm(x)))
-    direction, length = rng.standard_normal(len(x)), 0.0
+    distance = PROBE * (1 + norm(x))
+    direction, length = beside(x, rng.standard_normal(len(x))), 0.0
     for _ in range(steps):
-        direction = change(x + distance / np.linalg.norm(direction) * direction)
-        previous, length = length, float(np.linalg.norm(direction))
+        direction = change(x + distance / (length or norm(direction)) * direction)
+        previous, length = length, norm(direction)
         if not growth * previous < length < math.inf:
             break
     return length / distance if length < math.inf else 0.0

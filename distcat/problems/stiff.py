@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from distcat.arrays import Array
+from distcat.arrays import Array, beside, entries
 from distcat.problems.problem import FLAT, Evaluation, Problem
 
 PROBE = 1e-3  # in typical residuals: the length of a finite difference, well above rounding and still linear
@@ -25,7 +25,7 @@ class StiffRepair:
         if not len(stiff := self._stiff(point)):
             return None
         gradient = point.gradient.copy()
-        gradient[stiff] -= self._slopes(point, stiff)[0]
+        gradient[stiff] -= beside(gradient, self._slopes(point, stiff)[0])
         return point._replace(gradient=gradient)
 
     def repaired(self, point: Evaluation) -> Evaluation:
@@ -36,22 +36,21 @@ class StiffRepair:
         (slopes, l2), x = self._slopes(point, chosen), point.x.copy()
         if not np.isfinite(matrix := self._hessian[1] + np.diag(l2)).all():
             return point
-        x[chosen] -= np.linalg.lstsq(matrix, slopes)[0]
+        x[chosen] -= beside(x, np.linalg.lstsq(matrix, slopes)[0])
         [new] = self._problem.evaluate(x, keep=False)
         return new if new.objective < math.inf else point
 
     def _stiff(self, point: Evaluation) -> Array:
         """But for those that L1 holds at 0."""
         stiff = self._problem.stiff
-        return stiff[point.x[stiff] != 0]
+        return stiff[entries(stiff, point.x)[0] != 0] if len(stiff) else stiff
 
     def _slopes(self, point: Evaluation, chosen: Array) -> tuple[Array, Array]:
         """Of F, with the L2 weights."""
-        penalty, x = self._problem.penalty.elastic_net, point.x[chosen]
+        penalty = self._problem.penalty.elastic_net
         assert penalty is not None
-        return point.gradient[chosen] + penalty.l2[chosen] * x + penalty.l1[chosen] * np.sign(x), penalty.l2[
-            chosen
-        ]
+        x, gradient, l1, l2 = entries(chosen, point.x, point.gradient, penalty.l1, penalty.l2)
+        return gradient + l2 * x + l1 * np.sign(x), l2
 
     def _measure(self, point: Evaluation, chosen: Array) -> Array:
         design = self._problem.design
@@ -60,6 +59,7 @@ class StiffRepair:
             (abs(point.loss) or 1.0) / max(point.curvature, FLAT) / design.mean_squares[chosen]
         )
         probes = np.tile(point.x, (len(chosen), 1))
-        probes[np.arange(len(chosen)), chosen] += moves
+        probes[np.arange(len(chosen)), chosen] += beside(probes, moves)
         found = self._problem.evaluate(*probes, keep=False)
-        return np.column_stack([one.gradient[chosen] - point.gradient[chosen] for one in found]) / moves
+        here, *there = entries(chosen, *(one.gradient for one in (point, *found)))
+        return np.column_stack([gradient - here for gradient in there]) / moves

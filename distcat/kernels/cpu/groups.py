@@ -7,7 +7,7 @@ import numpy as np
 from distcat.arrays import Array
 from distcat.kernels.cpu.primitives import kernel
 
-_MOST_STEPS = 100  # a handful is usual; each order of magnitude between a group's steps may add one
+MOST_STEPS = 100  # a handful is usual; each order of magnitude between a group's steps may add one
 
 
 @kernel
@@ -21,7 +21,7 @@ def shrink_groups(x: Array, pull: Array, group: Array) -> Array:
     r, total, slope = np.zeros(count), np.zeros(count), np.zeros(count)
     for j in range(len(x)):
         r[group[j]] = max(r[group[j]], abs(x[j]) - pull[j])
-    for _ in range(_MOST_STEPS):
+    for _ in range(MOST_STEPS):
         total[:], slope[:] = 0.0, 0.0
         for j in range(len(x)):
             if pull[j] > 0:

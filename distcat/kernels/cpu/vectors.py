@@ -1,6 +1,6 @@
 """The driver's arithmetic on vectors of the model's size, fused so that each is read once."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import wraps
@@ -14,6 +14,8 @@ from distcat.kernels.cpu.primitives import lean_kernel
 from distcat.kernels.cpu.threads import in_lanes
 
 CHUNK = 1 << 18  # entries, which take about ten times as long as waking a thread
+
+Pair = tuple[Array, Array, float]  # a move, the change of gradient, and their product
 
 _threads = ContextVar("threads", default=1)
 
@@ -130,3 +132,23 @@ def scaled_pair(old: Array, new: Array, l2: Array, factor: float, step: Array, o
     """out = factor (new - old) + l2 step, for gradients `old` and `new`."""
     for j in range(len(out)):
         out[j] = factor * (new[j] - old[j]) + l2[j] * step[j]
+
+
+def first_loop(v: Array, pairs: Sequence[Pair]) -> list[Any]:
+    """Of L-BFGS's two, in place. Returns the weights that the second needs."""
+    weights = []
+    for move, change, product in reversed(pairs):
+        weights.append(dot(move, v) / product)
+        add_scaled(v, -weights[-1], change)
+    return weights
+
+
+def second_loop(v: Array, pairs: Sequence[Pair], weights: list[Any]) -> None:
+    for move, change, product in pairs:
+        add_scaled(v, weights.pop() - dot(change, v) / product, move)
+
+
+def restricted_pairs(chosen: Array, pairs: Sequence[Pair]) -> list[Pair]:
+    """With only the entries `chosen`."""
+    own = ((move[chosen], change[chosen]) for move, change, _ in pairs)
+    return [(move, change, dot(move, change)) for move, change in own]

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from distcat.arrays import Array
+from distcat.arrays import Array, is_on_device
 from distcat.errors import InputError
 from distcat.kernels.backend import Frame
-from distcat.kernels.cpu.vectors import subtract_outer
+from distcat.kernels.vectors import subtract_outer
 from distcat.problems.linear.statistics import Statistics
 
 # Empirical: no experiment that set these is on record.
@@ -90,7 +90,7 @@ def from_model(frame: Frame, model: Array) -> Array:
 
 def from_gradient(frame: Frame, gradient: Array, factor: float) -> Array:
     """`factor` times the gradient in x, from the model's gradient, which is overwritten."""
-    if frame.centre.any():
+    if is_on_device(gradient) or frame.centre.any():  # to ask a GPU would take longer
         subtract_outer(gradient[:-1], frame.centre, gradient[-1])
     gradient[:-1] *= frame.scale[:, None] * factor
     gradient[-1] *= frame.intercept * factor

@@ -1,10 +1,12 @@
 """A linear model's columns, as the driver knows them."""
 
+import weakref
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from distcat.arrays import Array
+from distcat.arrays import Array, on_host, placed
 from distcat.kernels.backend import Frame
 from distcat.problems.linear.coordinates import from_model, to_model
 from distcat.problems.linear.statistics import Statistics
@@ -32,6 +34,7 @@ class Design:
         # Second-order sums are taken about the mean wherever that keeps the rows sparse.
         full = ~statistics.moments.has_zero if statistics.schema.sparse else True
         self.shift = statistics.mean * full * frame.intercept
+        self.resident = Resident(self, np)
 
     @cached_property
     def movable(self) -> Array:
@@ -43,6 +46,16 @@ class Design:
         """Of each centred and scaled column, and last of the intercept's."""
         square = self.statistics.variance + (self.statistics.mean - self.frame.centre) ** 2
         return np.append(square * self.frame.scale**2, self.frame.intercept)
+
+    @cached_property
+    def total_square(self) -> float:
+        """The mean square of a whole row."""
+        return float(self.mean_squares.sum())
+
+    @cached_property
+    def largest_square(self) -> float:
+        """Of the `mean_squares`, but for the intercept's."""
+        return float(self.mean_squares[:-1].max())
 
     @cached_property
     def term_squares(self) -> Array:
@@ -91,7 +104,7 @@ class Design:
 
     def model(self, x: Array) -> Array:
         """A row for every feature, empty ones included, and a last for the intercept; in the user's units."""
-        own = to_model(self.frame, x)
+        own = to_model(self.frame, on_host(x))
         if self.stand_in is not None:
             own[self.stand_in], own[-1] = own[-1] / self.statistics.mean[self.stand_in], 0.0
         if (columns := self.statistics.view.columns) is None:
@@ -108,3 +121,24 @@ class Design:
             own = own.copy()
             own[-1], own[self.stand_in] = own[self.stand_in] * self.statistics.mean[self.stand_in], 0.0
         return from_model(self.frame, own)
+
+
+class Resident:
+    """The arrays of a design that an iteration needs, where the problem's vectors are. Each is sent once."""
+
+    def __init__(self, design: Design, xp: Any) -> None:
+        self._design, self.xp = weakref.proxy(design), xp  # a cycle would hold a GPU's memory
+        self.frame: Frame = placed(xp, design.frame)
+        self.shift: Array = placed(xp, design.shift)
+
+    @cached_property
+    def movable(self) -> Array:
+        return placed(self.xp, self._design.movable)
+
+    @cached_property
+    def mean_squares(self) -> Array:
+        return placed(self.xp, self._design.mean_squares)
+
+    @cached_property
+    def term_squares(self) -> Array:
+        return placed(self.xp, self._design.term_squares)

@@ -21,7 +21,7 @@ def is_too_high(problem: Problem, at: Evaluation) -> bool:
     if design is None or design.loss.link_function != "log" or not design.frame.intercept:
         return False
     mean = float(design.statistics.mean_target[0])
-    return mean > 0 and (at.objective == math.inf or at.gradient[-1] > FAR * mean)
+    return mean > 0 and (at.objective == math.inf or float(at.gradient[-1]) > FAR * mean)
 
 
 def levelled(problem: Problem, x: Array) -> Evaluation:
@@ -29,4 +29,4 @@ def levelled(problem: Problem, x: Array) -> Evaluation:
     assert problem.design is not None
     [height] = problem.gather(partial(rowwise.log_mean_exp, x), np.logaddexp)
     excess = height - math.log(problem.design.statistics.mean_target[0])
-    return problem.evaluate(np.append(x[:-1], x[-1] - excess))[0]
+    return problem.evaluate(np.append(x[:-1], x[-1] - float(excess)))[0]

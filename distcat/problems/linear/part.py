@@ -3,10 +3,9 @@
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
-from distcat.arrays import Array
+from distcat.arrays import Array, is_on_device, placed, same
 from distcat.kernels.backend import Frame, Lanes, LaneSetup, SerialRows
+from distcat.kernels.vectors import fetched, sent
 from distcat.kernels.view import View
 from distcat.problems.linear.coordinates import from_gradient, to_model
 from distcat.problems.linear.statistics import backend_for
@@ -15,7 +14,11 @@ from distcat.runtime.task import Shard
 
 
 class LinearPart:
-    """A `Part` whose `kernels` are the back end's view of the rows."""
+    """A `Part` whose `kernels` are the back end's view of the rows.
+
+    `frame` and `shift` are on the side of the bus on which the driver's vectors arrive. On a GPU, it
+    changes coordinates there even for host vectors, and answers where it was asked.
+    """
 
     penalty: FlatPenalty
 
@@ -23,6 +26,7 @@ class LinearPart:
         self.view, self.frame, self.shift, self.weight = view, frame, shift, weight
         self.index, self.blocks, self.backend = shard.index, shard.blocks, backend_for(view, shard)
         self.kernels = self.backend.open(view, frame)
+        self._own_frame: Frame = placed(self.backend.xp, frame)
         self.shape = (len(shift) + 1, view.outputs)
         self.rows, self.share, self._scored = 0, 0.0, 0
         for block in shard.blocks:
@@ -47,17 +51,17 @@ class LinearPart:
         return self.kernels.serial
 
     def evaluate(self, x: Array, keep: bool = True) -> tuple[float, Array, float]:
-        loss, gradient, curvature = self.kernels.evaluate(to_model(self.frame, x), keep)
+        loss, gradient, curvature = self.kernels.evaluate(self._model(x), keep)
         if keep:
-            self._snapshot = x
-        return loss / self.weight, self.mean_gradient(gradient), curvature / self.weight
+            self._snapshot = x if is_on_device(x) else x.copy()  # a user's method may change x in place
+        return loss / self.weight, _as(x, self.mean_gradient(gradient)), curvature / self.weight
 
     def sums(self, x: Array, batch: Array) -> tuple[float, Array]:
         loss, gradient = self.serial.batch(to_model(self.frame, x), batch)
         return loss / self.weight, self.mean_gradient(gradient)
 
     def snapshot(self, x: Array) -> None:
-        if self._snapshot is None or not np.array_equal(self._snapshot, x):
+        if self._snapshot is None or not same(self._snapshot, x):
             self.evaluate(x)
 
     def leave_snapshot(self) -> None:
@@ -67,7 +71,7 @@ class LinearPart:
     def difference(self, x: Array, batch: Array, remember: bool = False) -> Array:
         if remember:
             self.leave_snapshot()
-        return self.mean_gradient(self.kernels.difference(to_model(self.frame, x), batch, remember))
+        return _as(x, self.mean_gradient(self.kernels.difference(self._model(x), batch, remember)))
 
     def scores(self, model: Array) -> Iterator[Array]:
         """Each block's predictions. It counts as a pass."""
@@ -76,4 +80,12 @@ class LinearPart:
 
     def mean_gradient(self, model_sum: Array) -> Array:
         """This shard's term of a gradient of f, from a kernel's sum, which is overwritten."""
-        return from_gradient(self.frame, model_sum, 1 / self.weight)
+        frame = self._own_frame if is_on_device(model_sum) else self.frame
+        return from_gradient(frame, model_sum, 1 / self.weight)
+
+    def _model(self, x: Array) -> Array:
+        return to_model(self._own_frame, sent(self.backend.xp, x))
+
+
+def _as(x: Array, answer: Array) -> Array:
+    return answer if is_on_device(x) else fetched(answer)

@@ -1,16 +1,18 @@
 """F(w, b) = sum_i s_i loss(y_i, x_i.w + b) / sum_i s_i + penalty(w), in centred and scaled coordinates."""
 
+from collections.abc import Callable
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
-from distcat.arrays import Array
-from distcat.problems.linear.design import Design
+from distcat.arrays import Array, beside, entries
+from distcat.problems.linear.design import Design, Resident
 from distcat.problems.linear.part import LinearPart
 from distcat.problems.linear.split import LinearSplit
 from distcat.problems.penalty import FlatPenalty, feasible
 from distcat.problems.problem import FLAT, Cut, Evaluation, Problem
-from distcat.runtime.task import Reducer
+from distcat.runtime.task import Reducer, Shard
 
 STIFF = 10  # a variance, over the square of the usual entry; one-hot columns have 1/4 at most
 MOST_STIFF = 16  # columns; each takes a pass when they are first repaired
@@ -27,12 +29,16 @@ class LinearProblem(Problem):
         start[-1] = frame.intercept * (
             loss.link(statistics.mean_target)[: design.shape[1]] - statistics.mean_offset
         )
-        open_part = partial(LinearPart, statistics.view, frame, design.shift, statistics.moments.weight)
-        x = feasible(penalty, start.ravel())
+        x, open_part = feasible(penalty, start.ravel()), _opener(design)
         super().__init__(shards, open_part, penalty, x, convex=loss.convex, minimum=loss.minimum, seed=seed)
         self.passes = statistics.passes
         self._largest_row: float | None = None
         self._split: LinearSplit | None = None
+
+    def move_to(self, xp: Any) -> None:
+        super().move_to(xp)
+        self.design.resident = Resident(self.design, xp)
+        self._open_part = _opener(self.design)
 
     def split(self) -> LinearSplit | None:
         if self._split is None and self.design.statistics.serial:
@@ -64,7 +70,7 @@ class LinearProblem(Problem):
         return self.design.model(x)
 
     def point(self, model: Array) -> Array:
-        return feasible(self.penalty, self.design.point(model))
+        return super().point(self.design.point(model))
 
     @property
     def free(self) -> Array:
@@ -77,13 +83,13 @@ class LinearProblem(Problem):
 
     def repaired_cut(self, point: Evaluation) -> Cut:
         """Mix every row's probabilities with one vector, so that their mean is the classes' shares."""
-        shares, slopes = self.design.statistics.mean_target, point.gradient[self.free]
+        shares, slopes = self.design.statistics.mean_target, entries(self.free, point.gradient)[0]
         kept = min(1.0, float((shares / np.maximum(shares + slopes, 1e-300)).min()))
         added = np.maximum(shares - kept * (shares + slopes), 0)
-        return Cut(*self.gather(partial(_mixed_dual, point.x, kept, added)))
+        return Cut(*self.gather(partial(_mixed_dual, point.x, kept, beside(point.x, added))))
 
     def mean_smoothness(self, at: Evaluation) -> float:
-        return max(at.curvature, FLAT) * max(float(self.design.mean_squares.sum()), FLAT)
+        return max(at.curvature, FLAT) * max(self.design.total_square, FLAT)
 
     def row_smoothness(self, at: Evaluation) -> float:
         bound = self.design.loss.smoothness
@@ -91,6 +97,11 @@ class LinearProblem(Problem):
             self._largest_row, curved = self.gather(partial(_largest_row, at.x), np.maximum)
         largest = curved if bound is None else bound * self._largest_row
         return max(largest * self.rows / self.design.statistics.moments.weight, FLAT)
+
+
+def _opener(design: Design) -> Callable[[Shard], LinearPart]:
+    statistics, resident = design.statistics, design.resident
+    return partial(LinearPart, statistics.view, resident.frame, resident.shift, statistics.moments.weight)
 
 
 def _mixed_dual(x: Array, kept: float, added: Array, part: LinearPart) -> tuple[float, Array]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distcat.arrays import Array
+from distcat.arrays import Array, on_host
 from distcat.data.block import Block, Csr
 from distcat.kernels.backend import Gram, GramPlan
 from distcat.kernels.cpu import tangents
@@ -28,7 +28,7 @@ class _Run(NamedTuple):
 
 
 def _runs(part: LinearPart, x: Array) -> Iterator[_Run]:
-    for block, z in zip(part.blocks, part.scores(to_model(part.frame, x)), strict=True):
+    for block, z in zip(part.blocks, part.scores(on_host(to_model(part.frame, x))), strict=True):
         weight = part.view.weights(block)
         weight = np.ones(block.rows) if weight is None else weight
         kept = weight > 0
@@ -37,7 +37,7 @@ def _runs(part: LinearPart, x: Array) -> Iterator[_Run]:
 
 def _moves(part: LinearPart, direction: Array) -> Iterator[tuple[_Run, float]]:
     """Changes of the predictions, over a factor that keeps offsets from swamping them."""
-    factor = 2.0 ** (100 - np.frexp(np.abs(direction).max())[1].clip(-800))
+    factor = 2.0 ** (100 - np.frexp(float(np.abs(direction).max()))[1].clip(-800))
     return ((run, factor) for run in _runs(part, direction * factor))
 
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distcat.arrays import Array
+from distcat.arrays import Array, same
 from distcat.kernels.backend import Lanes, LaneSetup, ModelEpoch
-from distcat.kernels.cpu.vectors import subtract_outer
+from distcat.kernels.vectors import subtract_outer
 from distcat.problems.linear.design import Design
 from distcat.problems.linear.part import LinearPart
 from distcat.problems.problem import Division
@@ -74,13 +74,14 @@ class LinearSplit:
 
     @cached_property
     def _centre(self) -> Array | None:
-        frame = self._design.frame
+        frame = self._design.resident.frame
         return frame.centre * frame.scale if frame.centre.any() else None
 
     @cached_property
     def _shear(self) -> Array | None:
         """The centre that epochs use, less the frame's."""
-        shear = (self._design.shift - self._design.frame.centre) * self._design.frame.scale
+        resident = self._design.resident
+        shear = (resident.shift - resident.frame.centre) * resident.frame.scale
         return shear.astype(np.float32) if shear.any() else None
 
     @cached_property
@@ -92,7 +93,7 @@ class LinearSplit:
 
 
 def _same(x: Array, known: Point | Division | None) -> bool:
-    return known is not None and np.array_equal(x, known[0])
+    return known is not None and same(x, known[0])
 
 
 def _centred(gradient: Array, centre: Array | None) -> Array:

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distcat.arrays import Array
+from distcat.arrays import Array, same
+from distcat.kernels import vectors
 from distcat.kernels.backend import ModelEpoch
-from distcat.kernels.cpu import vectors
 from distcat.problems.problem import FLAT, Evaluation, Problem
 from distcat.solvers.subproblem import Subproblem, linear_elastic_net
 
@@ -39,8 +39,8 @@ def slight_kappa(problem: Problem, at: Evaluation) -> float:
 def scaled_slope(h: Subproblem, at: Evaluation) -> tuple[Array, float]:
     """The gradient of all but the L1 term, in float32 over a size that keeps it in range; and that size."""
     penalty, gradient = linear_elastic_net(h.problem, "An epoch")[1], h.gradient(at)
-    size = float(np.linalg.norm(gradient)) or float(np.linalg.norm(penalty.l2 * at.x)) or 1.0
-    vectors.scaled_slope(gradient, penalty.l2, at.x, 1 / size, slope := np.empty(len(gradient), np.float32))
+    size = vectors.norm(gradient) or vectors.norm(penalty.l2 * at.x) or 1.0
+    vectors.scaled_slope(gradient, penalty.l2, at.x, 1 / size, slope := np.empty_like(gradient, np.float32))
     return slope, size
 
 
@@ -82,7 +82,7 @@ class SharedEpochs:
         z = moved(at.x, size, run_epoch(subproblem, at, slope, size, length, self.remember))
         gain = 0.0
         if not penalty.smooth:
-            z[(np.abs(z) < ZERO * np.abs(at.x)) & (penalty.l1 > 0)] = 0
+            np.copyto(z, 0.0, where=(np.abs(z) < ZERO * np.abs(at.x)) & (penalty.l1 > 0))
             gain = float(penalty.l1 @ (np.abs(at.x) - np.abs(z)))
         gain -= vectors.first_order(subproblem.gradient(at), penalty.l2, at.x, z)
         subproblem.memory.update(length=length, last=(at, z, gain), figures={"step": length})
@@ -94,14 +94,14 @@ def _length(h: Subproblem, at: Evaluation) -> float:
     if "last" not in h.memory:
         return 1.0
     (before, z, gain), length = h.memory["last"], h.memory["length"]
-    after = next((one for one in (h.iterate, at) if one is not None and np.array_equal(one.x, z)), None)
+    after = next((one for one in (h.iterate, at) if one is not None and same(one.x, z)), None)
     if after is None:
         return length if h.iterate is None else max(length * AFTER_REJECTION, SHORTEST)
     move, l2 = z - before.x, linear_elastic_net(h.problem, "An epoch")[1].l2
     curvature = (
-        move @ (after.gradient - before.gradient)
+        float(move @ (after.gradient - before.gradient))
         + vectors.weighted_square(l2, move)
-        + h.kappa * (move @ move)
+        + h.kappa * float(move @ move)
     )
     factor = GROWTH if curvature <= gain else max(LEAST_CUT, gain / curvature) if curvature > 0 else 1.0
     return float(min(max(length * factor, SHORTEST), 1.0))

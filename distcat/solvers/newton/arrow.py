@@ -3,9 +3,9 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
 
-from distcat.arrays import Array
+from distcat.arrays import Array, add_to_diagonal
+from distcat.kernels.factors import cholesky, cholesky_solve
 
 LEAST_RIDGE = 1e-12  # of the diagonal: above its rounding, so that collinear columns take no wild step
 
@@ -22,10 +22,12 @@ class Arrow:
 
     def plus(self, diagonal: Array, least_ridge: float = LEAST_RIDGE) -> "Arrow":
         head = self.head.copy()
-        head.flat[:: self.split + 1] += diagonal[: self.split]
+        add_to_diagonal(head, diagonal[: self.split])
         return Arrow(head, self.cross, self.tail + diagonal[self.split :], least_ridge)
 
     def times(self, v: Array) -> Array:
+        if not len(self.tail):
+            return self.head @ v
         top, bottom = v[: self.split], v[self.split :]
         return np.concatenate([self.head @ top + bottom @ self.cross, self.cross @ top + self.tail * bottom])
 
@@ -36,9 +38,11 @@ class Arrow:
 
     def solve(self, v: Array) -> Array:
         """Apply the inverse to the columns of v."""
+        if self.split and not len(self.tail):
+            return cholesky_solve(self._factor, v)
         top, bottom = v[: self.split], v[self.split :] / self.tail[:, None]
         if self.split:
-            top = lapack.dpotrs(self._factor, top - self.cross.T @ bottom, lower=True)[0]
+            top = cholesky_solve(self._factor, top - self.cross.T @ bottom)
         return np.concatenate([top, bottom - self.cross @ top / self.tail[:, None]])
 
     @cached_property
@@ -47,8 +51,7 @@ class Arrow:
         scaled = self.cross / np.sqrt(self.tail)[:, None]
         for ridge in 10.0 ** np.arange(round(np.log10(self._least_ridge)), 5, 2):
             schur = self.head - scaled.T @ scaled if len(scaled) else self.head.copy()
-            schur.flat[:: self.split + 1] += ridge * self.head.diagonal()
-            factor, failed = lapack.dpotrf(schur.T, lower=True, clean=False, overwrite_a=True)
-            if not failed:
+            add_to_diagonal(schur, ridge * self.head.diagonal())
+            if (factor := cholesky(schur)) is not None:
                 return factor
         return np.diag(np.sqrt(self.head.diagonal()))

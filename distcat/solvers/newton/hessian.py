@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from distcat.arrays import Array
+from distcat.arrays import Array, add_to_diagonal, module_of
 from distcat.kernels.backend import Gram, GramPlan
 from distcat.problems.linear.design import Design
 from distcat.problems.linear.part import LinearPart
@@ -31,16 +31,16 @@ class Hessian(Metric):
         assert plan is not None
         K = design.shape[1]
         self.is_whole, self.is_exact = K == 1 or plan.by_class, sample == 1
-        self._shear, self._cost = Shear(design, design.shift), plan.cost(sample)
+        self._shear, self._cost = Shear(design), plan.cost(sample)
         self._quadratic = design.loss.quadratic
         self._classes = K if design.loss.softmax else 0
         if sample < 1:
             noise = SAMPLE_NOISE * plan.head / (sample * design.statistics.schema.rows) * curvature.mean / K
-            ridge = ridge + noise * np.repeat(design.mean_squares, K)
+            ridge = ridge + noise * np.repeat(design.resident.mean_squares, K)
         self._order, matrix = assemble(design, plan, gram)
         ridge, flat = ridge if plan.by_class else ridge[::K], matrix.diagonal() <= 0
         added = ridge[self._order] + np.where(flat, NO_CURVATURE, 1e-16) * curvature.mean
-        matrix.head.flat[:: matrix.split + 1] += added[: matrix.split]
+        add_to_diagonal(matrix.head, added[: matrix.split])
         matrix.tail += added[matrix.split :]
         self._matrix = matrix
 
@@ -78,14 +78,16 @@ class Hessian(Metric):
 
 def assemble(design: Design, plan: HessianPlan, gram: Gram) -> tuple[Array, Arrow]:
     """An order and a matrix, whose i-th row is for entry order[i] of x, or of each class's column of it."""
-    (size, K), (low, high) = design.shape, plan.tail
+    (size, K), (low, high), xp = design.shape, plan.tail, module_of(gram.head)
     if not plan.by_class:
         matrix = Arrow(gram.head[0] / K, gram.cross if K == 1 else gram.cross / K, gram.tail / K)
-        return np.r_[:low, high:size, low:high], matrix
-    head = np.empty((size, K, size, K))
-    for block, c, k in zip(gram.head, *np.triu_indices(K), strict=True):
-        head[:, c, :, k] = head[:, k, :, c] = block
-    return np.arange(size * K), Arrow(head.reshape(size * K, -1), np.empty((0, size * K)), np.empty(0))
+        order = xp.arange(size)
+        return np.concatenate([order[:low], order[high:], order[low:high]]), matrix
+    head, first = xp.empty((size, K, size, K)), 0
+    for c in range(K):
+        blocks = gram.head[first : (first := first + K - c)]  # of the pairs (c, k), for k >= c
+        head[:, c, :, c:], head[:, c:, :, c] = blocks.transpose(1, 2, 0), blocks.transpose(1, 0, 2)
+    return xp.arange(size * K), Arrow(head.reshape(size * K, -1), xp.empty((0, size * K)), xp.empty(0))
 
 
 def shard_seed(seed: list[int], part: LinearPart) -> int:

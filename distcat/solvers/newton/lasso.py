@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from distcat.arrays import Array, soft
+from distcat.arrays import Array, is_on_device, on_host, same, soft
 from distcat.kernels.cpu.primitives import kernel
+from distcat.kernels.vectors import on_gpu
 from distcat.solvers.newton.arrow import Arrow
 
 # Empirical: no experiment that set these is on record.
@@ -19,7 +20,7 @@ def minimise(matrix: Arrow, x: Array, gradient: Array, l1: Array, accuracy: floa
     valleys in which it would crawl. It stops once the subgradient has shrunk by `accuracy`.
     """
     z, slope = x.copy(), gradient.copy()
-    diagonal = matrix.diagonal()
+    diagonal, sweep = matrix.diagonal(), on_gpu().sweep if is_on_device(x) else _sweep
 
     def violation() -> float:
         shortest = np.where(z == 0, soft(slope, l1), slope + l1 * np.sign(z))
@@ -27,19 +28,19 @@ def minimise(matrix: Arrow, x: Array, gradient: Array, l1: Array, accuracy: floa
 
     # In a flat valley the slope is only of the size of l1, however steep the start was.
     enough = accuracy**2 * min(violation(), float(l1 @ (l1 / diagonal)) / len(l1) or np.inf)
-    signs = np.empty(0)
+    signs = None
     for _ in range(MAX_CYCLES):
-        _sweep(matrix.head, matrix.cross, matrix.tail, l1, SWEEPS, z, slope)
+        sweep(matrix.head, matrix.cross, matrix.tail, l1, SWEEPS, z, slope)
         if violation() <= enough:
             break
         for _ in range(MAX_DROPS):
-            moved, support = _newton_on_support(matrix, z, slope, l1), np.count_nonzero(z)
+            moved, support = _newton_on_support(matrix, z, slope, l1), int(np.count_nonzero(z))
             z, slope = z + moved, slope + matrix.times(moved)
-            if np.count_nonzero(z) >= support:
+            if int(np.count_nonzero(z)) >= support:
                 break
         # Two solves that end with the same signs leave only rounding.
         previous, signs = signs, np.sign(z)
-        if violation() <= enough or np.array_equal(previous, signs):
+        if violation() <= enough or (previous is not None and same(previous, signs)):
             break
     return z
 
@@ -54,9 +55,9 @@ def _newton_on_support(matrix: Arrow, z: Array, slope: Array, l1: Array) -> Arra
     # Try stopping at the first zero, which is sure to gain, then at 2, 4, 8, ... of them.
     stops = np.append(np.sort(zero_at[zero_at < 1]), 1.0)
     best, best_change = np.zeros_like(z), 0.0
-    for step in stops[np.minimum(2 ** np.arange(len(stops).bit_length() + 1), len(stops)) - 1]:
+    for step in on_host(stops[np.minimum(2 ** np.arange(len(stops).bit_length() + 1), len(stops)) - 1]):
         move = np.where(zero_at <= step, -z, step * direction)
-        change = move @ (slope + matrix.times(move) / 2 + l1 * np.sign(z))
+        change = float(move @ (slope + matrix.times(move) / 2 + l1 * np.sign(z)))
         if change >= best_change:
             break
         best, best_change = move, change

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from distcat.arrays import Array
-from distcat.kernels.cpu.vectors import first_order
+from distcat.kernels.vectors import first_order
 from distcat.problems.problem import ROUNDING, Evaluation
 from distcat.problems.rounding import value_noise
 from distcat.solvers.subproblem import Subproblem

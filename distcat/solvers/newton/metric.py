@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from distcat.arrays import Array
+from distcat.arrays import Array, is_on_device
 from distcat.problems.linear.design import Design
 from distcat.problems.linear.part import LinearPart
 from distcat.problems.problem import Operation
@@ -64,9 +64,7 @@ class Identity(Metric):
     """A multiple of it, except that an intercept is brought to the size of the largest column."""
 
     def __init__(self, design: Design | None, smooth: bool, curvature: Curvature, ridge: Array) -> None:
-        self._outputs, largest = (
-            (design.shape[1], float(design.mean_squares[:-1].max())) if design else (1, 1.0)
-        )
+        self._outputs, largest = (design.shape[1], design.largest_square) if design else (1, 1.0)
         self._inverse = 1 / (curvature.mean / self._outputs * (largest or 1.0) + float(ridge.max()))
         self._intercept = min(1.0, 2 * largest) or 1.0
 
@@ -77,13 +75,16 @@ class Identity(Metric):
 
 
 class Shear:
-    def __init__(self, design: Design, centre: Array) -> None:
-        self._shape, self._shear = design.shape, (design.frame.centre - centre) * design.frame.scale
+    def __init__(self, design: Design, mean: Array | None = None) -> None:
+        """To the design's shift, plus any `mean`."""
+        frame, shift = design.resident.frame, design.resident.shift
+        centre = shift if mean is None else shift + mean
+        self._shape, self._shear = design.shape, (frame.centre - centre) * frame.scale
 
     def apply(self, gradient: Array) -> Array:
         matrix = gradient.reshape(self._shape)
         out = matrix.copy()
-        if matrix[-1].any():
+        if is_on_device(matrix) or matrix[-1].any():  # to ask a GPU would take longer
             out[:-1] += self._shear[:, None] * matrix[-1]
         return out
 
@@ -99,9 +100,9 @@ class Diagonal(Metric):
     def __init__(self, design: Design, smooth: bool, curvature: Curvature, ridge: Array) -> None:
         [(linear, square)], h, K = curvature.sums, curvature.mean, design.shape[1]
         mean = linear / h * design.frame.intercept
-        spread = np.maximum(square - mean * linear, 0) * design.frame.scale**2
+        spread = np.maximum(square - mean * linear, 0) * design.resident.frame.scale**2
         entries = (np.append(spread, h) + RARE * h) / K + ridge[::K]
-        self._shear, self._inverse = Shear(design, design.shift + mean), 1 / entries[:, None]
+        self._shear, self._inverse = Shear(design, mean), 1 / entries[:, None]
 
     @staticmethod
     def sums(design: Design, smooth: bool, sample: float, seed: list[int]) -> Operation:

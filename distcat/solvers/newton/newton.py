@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-from distcat.arrays import Array
+from distcat.arrays import Array, same
 from distcat.errors import InputError, check_choice, check_range
 from distcat.problems.problem import FLAT, Evaluation, Operation, Part, Problem
 from distcat.solvers.newton.blocks import Blocks
@@ -177,7 +177,7 @@ class Newton:
         stored = h.memory.get("newton") or {"curvature": tuple(self._measure(h, 0, at.x, at)[1])}
         known = Memory(**stored)
         pairs, metric, added = known.pairs, known.metric, h.kappa + known.damping
-        if known.l2 is not None and (known.l2 != penalty.l2).any():  # the next penalty of a path
+        if known.l2 is not None and not same(known.l2, penalty.l2):  # the next penalty of a path
             rise, metric = penalty.l2 - known.l2, None
             pairs = tuple(pair(move, change + rise * move) for move, change, _ in pairs)
         if metric is None or added != known.added:

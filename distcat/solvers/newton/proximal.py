@@ -68,7 +68,7 @@ class ProximalNewton:
         if is_too_high(problem, at) and h.value(lower := levelled(problem, at.x)) < h.value(at):
             at, (sums, walls, damping, doubt) = lower, _Memory()
         sums = sums or problem.gather(hessian_at(design, at.x, doubt))
-        squares = np.repeat(design.mean_squares, design.shape[1])
+        squares = np.repeat(design.resident.mean_squares, design.shape[1])
         here = at._replace(gradient=h.gradient(at))
         model = QuadraticModel(design, here, Gram(*_plus(sums, walls)), h.kappa + damping * squares)
         z = semismooth.minimise(model, problem.penalty, slope_noise(problem, at), ACCURACY).z

@@ -3,9 +3,9 @@
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.linalg import lapack
 
-from distcat.arrays import Array
+from distcat.arrays import Array, module_of
+from distcat.kernels import factors
 from distcat.kernels.backend import Gram
 from distcat.problems.linear import rowwise
 from distcat.problems.linear.design import Design
@@ -39,7 +39,7 @@ def _balanced(blocks: Array, K: int) -> Array:
     first, second = np.triu_indices(K)
     blocks, is_pair = blocks.copy(), first != second
     for k, own in enumerate(np.flatnonzero(~is_pair)):
-        blocks[own] = -blocks[is_pair & ((first == k) | (second == k))].sum(axis=0)
+        blocks[own] = -blocks[np.flatnonzero(is_pair & ((first == k) | (second == k)))].sum(axis=0)
     return blocks
 
 
@@ -53,13 +53,13 @@ class QuadraticModel:
         if design.loss.softmax:
             sums = sums._replace(head=_balanced(sums.head, design.shape[1]))
         self._order, matrix = assemble(design, whole_plan(design), sums)
-        self._shear, gradient = Shear(design, design.shift), at.gradient.reshape(design.shape)
+        self._shear, gradient = Shear(design), at.gradient.reshape(design.shape)
         if design.loss.softmax:  # it ignores what the classes share, so only rounding has a slope there
             gradient = gradient - gradient.mean(axis=1, keepdims=True)
         self.x, self.gradient = at.x, self._shear.apply(gradient).ravel()
-        self._matrix = matrix.plus(np.broadcast_to(ridge, at.x.shape)[self._order])
-        self.diagonal = np.repeat(design.mean_squares, design.shape[1])
-        self.diagonal[self.diagonal == 0] = 1.0
+        self._matrix = matrix.plus((ridge + np.zeros_like(at.x))[self._order])
+        squares = design.resident.mean_squares
+        self.diagonal = np.repeat(np.where(squares == 0, 1.0, squares), design.shape[1])
         self.diagonal *= FAINT * (max(at.curvature, 1e-100) if at.curvature else 1.0)
         self.diagonal[self._order] += np.maximum(self._matrix.diagonal(), 0)
 
@@ -92,16 +92,16 @@ class QuadraticModel:
             return d
         own = np.flatnonzero(moves)
         response, unit = response[own][:, own], np.sqrt(self.diagonal[own])
-        matrix = unit[:, None] * (response @ self._dense[own][:, own]) / unit + np.eye(len(own))
+        matrix = unit[:, None] * (response @ self._dense[own][:, own]) / unit + module_of(v).eye(len(own))
         rows = 1 / np.abs(matrix).max(axis=1)
         wanted = rows * unit * (v[own] - response @ pushed[own])
-        *_, solved, failed = lapack.dgesv(matrix * rows[:, None], wanted)
-        d[own] = 0.0 if failed else solved / unit
+        solved = factors.solve(matrix * rows[:, None], wanted)
+        d[own] = 0.0 if solved is None else solved / unit
         return d
 
     @cached_property
     def _dense(self) -> Array:
         matrix: Arrow = self._matrix
         place = np.argsort(self._order)
-        whole = np.block([[matrix.head, matrix.cross.T], [matrix.cross, np.diag(matrix.tail)]])
-        return whole[np.ix_(place, place)]
+        rows = [matrix.head, matrix.cross.T], [matrix.cross, np.diag(matrix.tail)]
+        return np.vstack([np.hstack(row) for row in rows])[place[:, None], place]

@@ -6,12 +6,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from distcat.arrays import Array
-from distcat.kernels.cpu.vectors import add_scaled, dot, scaled_pair
+from distcat.kernels.cpu.vectors import Pair
+from distcat.kernels.vectors import dot, first_loop, restricted_pairs, scaled_pair, second_loop
 from distcat.problems.penalty import ElasticNet
 from distcat.problems.problem import Evaluation
 from distcat.solvers.newton.metric import Metric
 
-Pair = tuple[Array, Array, float]  # a move, the change of gradient, and their product
 Ray = Callable[[float], Array]  # the point that a step of a given length leads to
 
 PAIR_BYTES = 1 << 30  # for all pairs. It is fixed, so that a fit takes the same steps on any driver
@@ -34,7 +34,7 @@ def pair_between(old: Evaluation, new: Evaluation, l2: Array, kappa: float) -> P
     """For a large model it is float32, over the move's length so as to stay in range. L-BFGS ignores that."""
     move, ridge = new.x - old.x, l2 + kappa if kappa else l2
     if len(move) >= LARGE and (length := math.sqrt(dot(move, move))) > 0:
-        unit, change = np.empty(len(move), np.float32), np.empty(len(move), np.float32)
+        unit, change = np.empty_like(move, np.float32), np.empty_like(move, np.float32)
         np.multiply(move, 1 / length, out=unit)
         scaled_pair(old.gradient, new.gradient, ridge, 1 / length, unit, change)
         if 1 / RANGE < (product := dot(unit, change)) < RANGE:
@@ -47,16 +47,13 @@ def two_loop(pairs: Sequence[Pair], solve: Callable[[Array], Array], v: Array, r
 
     `rescale` first fits the metric's size to the last pair.
     """
-    pairs, weights = [pair for pair in pairs if pair[2] > 0], []
-    for move, change, product in reversed(pairs):
-        weights.append(dot(move, v) / product)
-        add_scaled(v, -weights[-1], change)
+    pairs = [pair for pair in pairs if pair[2] > 0]
+    weights = first_loop(v, pairs)
     v = solve(v)
     if rescale and pairs:
         _, change, product = pairs[-1]
         v *= product / dot(change, solve(change))
-    for move, change, product in pairs:
-        add_scaled(v, weights.pop() - dot(change, v) / product, move)
+    second_loop(v, pairs, weights)
     return v
 
 
@@ -81,7 +78,7 @@ def secant_step(
         full[free] = v
         return full
 
-    pairs = [pair(move[free], change[free]) for move, change, _ in pairs]
+    pairs = restricted_pairs(free, pairs)
     direction = two_loop(pairs, lambda v: metric.solve(spread(v), is_free)[free], -slope[free], True)
     start, penalised = x[free], penalty.l1[free] > 0
     orthant = np.where(start != 0, start, -slope[free])

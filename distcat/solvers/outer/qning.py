@@ -7,7 +7,7 @@ import numpy as np
 
 from distcat.arrays import Array
 from distcat.errors import InputError, check_range
-from distcat.kernels.cpu.vectors import scaled_pair
+from distcat.kernels.vectors import norm, scaled_pair
 from distcat.problems.problem import Evaluation, Problem
 from distcat.solvers.inner import shared_epochs
 from distcat.solvers.inner.shared_epochs import (
@@ -78,10 +78,10 @@ class _Step:
         new, t = backtrack(subproblem, at, lambda t: moved(at.x, -t * size, uphill))
 
         # Pairs are float32, so each is brought to unit length; that changes nothing in L-BFGS.
-        if t and (norm := float(np.linalg.norm(uphill))):
+        if t and (height := norm(uphill)):
             l2, change = linear_elastic_net(subproblem.problem, "QNing")[1].l2, np.empty_like(uphill)
-            uphill *= -1 / norm
-            scaled_pair(at.gradient, new.gradient, l2, 1 / (t * size * norm), uphill, change)
+            uphill *= -1 / height
+            scaled_pair(at.gradient, new.gradient, l2, 1 / (t * size * height), uphill, change)
             pairs = remember(pairs, pair(uphill, change), self.pairs)
         else:
             pairs = ()
