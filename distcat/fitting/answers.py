@@ -14,12 +14,14 @@ from distcat.problems.linear.mean_levels import centre_levels
 
 
 def warm_point(session: Session, start: Any) -> Array:
-    problem, kind = session.problem, Model if session.problem.design else SumModel
-    if not isinstance(start, kind):
-        wanted = "model" if problem.design else "finite sum"
-        raise InputError(f"warm_start must be a fitted or loaded {wanted}, not a {type(start).__name__}.")
-    if isinstance(start, SumModel):
-        return problem.point(session.objective.loss.layout.flatten(start.parameters, "warm_start"))
+    problem = session.problem
+    if problem.design is None:
+        if isinstance(start, Model):
+            raise InputError("warm_start is a linear model. Give a fitted finite sum, or its parameters.")
+        given = start.parameters if isinstance(start, SumModel) else start
+        return problem.point(session.objective.loss.flatten(given, "warm_start"))
+    if not isinstance(start, Model):
+        raise InputError(f"warm_start must be a fitted or loaded model, not a {type(start).__name__}.")
     matrix, (size, outputs) = start.matrix, problem.model(problem.start).shape
     if matrix.shape != (size, outputs):
         raise InputError(

@@ -141,7 +141,7 @@ class GapCriterion:
     def _floor(self, point: Evaluation) -> float:
         if self._known is None or self._known[0] is not point:
             blur = point.curvature * resolution(self._problem, point.x) ** 2
-            self._known = point, max(4 * EPSILON * abs(point.objective) + blur, self._vanishing)
+            self._known = point, max(4 * point.epsilon * abs(point.objective) + blur, self._vanishing)
         return self._known[1]
 
     def _enough(self, point: Evaluation) -> float:
@@ -212,7 +212,7 @@ class GradientCriterion:
         return min(self._initial, math.sqrt(2 * size) * math.sqrt(self._problem.mean_smoothness(point)))
 
     def _floor(self, point: Evaluation) -> float:
-        rounding = 4 * EPSILON * typical_derivative(point) * math.sqrt(self._problem.size)
+        rounding = max(4 * EPSILON * math.sqrt(self._problem.size), point.epsilon) * typical_derivative(point)
         return rounding + point.curvature * resolution(self._problem, point.x) + self._vanishing
 
 

@@ -32,7 +32,8 @@ def _of_block(block: Block) -> Array:
     X = block.features
     parts = [np.concatenate(list(_sparse_rows(X) if isinstance(X, Csr) else _dense_rows(X)))]
     for values, default in (block.target, 0.0), (block.weight, 1.0), (block.offset, 0.0):
-        parts.append(_bits(np.full(block.rows, default) if values is None else values))
+        column = np.full(block.rows, default) if values is None else values
+        parts.append(_bits(column) if column.ndim == 1 else np.concatenate(list(_dense_rows(column))))
     whole = np.zeros(block.rows, np.uint64)
     for part in parts:
         whole = _mixed(whole + part + np.uint64(1))

@@ -10,8 +10,8 @@ import numpy as np
 
 from distcat.arrays import Array, beside, is_on_device, module_of, on_host, placed, soft
 from distcat.errors import InputError, has_methods
-from distcat.penalties import Penalty, Simplex, copy_for, runs_on_device
-from distcat.problems.penalty import Simplices, feasible
+from distcat.penalties import Box, NonNegative, Penalty, Simplex, copy_for, runs_on_device
+from distcat.problems.penalty import Bounded, ElasticNet, Simplices, feasible
 from distcat.problems.scaled import Entrywise, GroupNorms, OnSimplices, Opaque, ScaledProx
 
 # Points and steps at which a penalty is tried: a kink or a bound of any usual size lies among them.
@@ -73,6 +73,21 @@ class Composite:
             return self
         penalty = copy_for(xp, self.penalty) if runs_on_device(self.penalty) else self.penalty
         return replace(self, penalty=penalty, unit=placed(xp, self.unit), marker=xp.empty(0))
+
+    @cached_property
+    def bounded(self) -> Bounded | None:
+        box = self.penalty
+        if not isinstance(box, Box) or type(box) not in (Box, NonNegative):  # a subclass may add a term
+            return None
+        if is_on_device(self.marker):
+            return placed(module_of(self.marker), self.on(np).bounded)
+
+        def flat(w: Any, free: float = 0.0) -> Array:
+            return np.append(np.broadcast_to(w, self.shape).ravel(self.order), np.full(len(self.free), free))
+
+        lower, upper = (np.asarray(side, float) / self.unit for side in (box.lower, box.upper))
+        net = ElasticNet(flat(self.l1 * self.unit), flat(self.l2 * self.unit**2))
+        return Bounded(net, flat(lower, -math.inf), flat(upper, math.inf))
 
     @property
     def simplices(self) -> Simplices | None:

@@ -11,6 +11,7 @@ from distcat.data.block import Block
 from distcat.data.source import Schema
 from distcat.errors import InputError, check_range
 from distcat.kernels.devices import open_backend
+from distcat.kernels.view import checked_rows
 from distcat.penalties import Penalty
 from distcat.problems.composite import Composite, check_penalty
 from distcat.problems.penalty import ElasticNet, FlatPenalty, feasible
@@ -124,13 +125,15 @@ class _Term:
         return value, gradient, 1.0
 
     def sums(self, x: Array, batch: Array) -> tuple[float, Array]:
-        return self.evaluate(x, keep=False)[:2]
+        return self.evaluate(x, keep=False)[:2] if len(checked_rows(batch, 1)) else (0.0, 0 * x)
 
     def snapshot(self, x: Array) -> None:
         if not np.array_equal(x, self._point):
             self.evaluate(x)
 
     def difference(self, x: Array, batch: Array, remember: bool = False) -> Array:
+        if not len(checked_rows(batch, 1)):
+            return 0 * x
         gradient, before = self._gradient(x), self._slope
         if remember:
             self._point, self._slope = x.copy(), gradient

@@ -19,6 +19,14 @@ class Simplices(NamedTuple):
     total: float
 
 
+class Bounded(NamedTuple):
+    """An elastic net, within lower <= x <= upper."""
+
+    net: "ElasticNet"
+    lower: Array | float = -np.inf
+    upper: Array | float = np.inf
+
+
 class FlatPenalty(Protocol):
     """The term g of F = f + g. `free` and `open_sides` are on the host, wherever its vectors are."""
 
@@ -43,6 +51,10 @@ class FlatPenalty(Protocol):
     @property
     def elastic_net(self) -> "ElasticNet | None":
         """Its weights, if it has only L1 and L2 terms. Sparse steps and metrics need that."""
+
+    @property
+    def bounded(self) -> Bounded | None:
+        """Its weights and bounds, if it has only L1 and L2 terms and a box."""
 
     @property
     def simplices(self) -> Simplices | None:
@@ -84,6 +96,10 @@ class ElasticNet:
     @property
     def elastic_net(self) -> Self:
         return self
+
+    @property
+    def bounded(self) -> Bounded:
+        return Bounded(self)
 
     @property
     def scaled(self) -> ScaledProx:

@@ -18,6 +18,7 @@ from distcat.problems.penalty import FlatPenalty, feasible
 from distcat.problems.smoothness import power_method
 from distcat.runtime.task import Reducer, Shard
 
+EPSILON = float(np.finfo(float).eps)
 ROUNDING = 1e-14  # relative changes of an objective below this say nothing
 FLAT = 1e-12  # the least curvature that a step divides by
 POWER = 20, 1.02  # empirical: the power method's most steps, and the least growth for which it goes on
@@ -32,6 +33,12 @@ class Evaluation(NamedTuple):
     gradient: Array  # of f
     objective: float  # F(x); infinite if anything overflowed
     curvature: float = 1.0  # the mean second derivative of a linear model's loss
+    epsilon: float = EPSILON  # of the arithmetic that gave f, which for a `FiniteSum` may be float32
+
+    @property
+    def rounding(self) -> float:
+        """The relative change of the objective below which it says nothing."""
+        return max(ROUNDING, 2 * self.epsilon)
 
     def matches(self, other: "Evaluation | None") -> bool:
         """Whether it is of the same point."""
@@ -39,7 +46,7 @@ class Evaluation(NamedTuple):
 
     def is_above(self, value: float) -> bool:
         """Whether the objective exceeds `value` by more than rounding, or is not a number."""
-        return not self.objective <= value + ROUNDING * abs(value)
+        return not self.objective <= value + self.rounding * abs(value)
 
     @property
     def is_finite(self) -> bool:
@@ -114,6 +121,7 @@ class Problem:
     """A finite sum and its penalty. Subclasses say how to open a `Part`, and how smooth f is."""
 
     design: Design | None = None  # its columns, if f is a loss of linear predictions
+    epsilon = EPSILON  # of the arithmetic that gives f
     xp: Any = np  # the array module of its vectors: NumPy, or CuPy after `move_to`
 
     def __init__(
@@ -200,6 +208,10 @@ class Problem:
         sums = self.gather(partial(_evaluate, points, keep))
         return [self._evaluation(x, *sums[3 * i : 3 * i + 3]) for i, x in enumerate(points)]
 
+    def evaluate_near(self, x: Array, near: Evaluation) -> Evaluation:
+        """One round, like `evaluate`. A curvature that is not free to measure is taken from `near`."""
+        return self.evaluate(x)[0]
+
     def evaluate_and(self, x: Array, operation: Operation) -> tuple[Evaluation, tuple[Any, ...]]:
         """Evaluate x, and gather `operation` at that snapshot in the same round."""
         sums = self.gather(partial(_evaluate_and, x, operation))
@@ -239,7 +251,7 @@ class Problem:
             objective = float(loss + self.penalty.value(x))
             if not math.isfinite(objective + float(gradient @ gradient)):
                 objective = np.inf
-        return Evaluation(x, float(loss), gradient, objective, float(curvature))
+        return Evaluation(x, float(loss), gradient, objective, float(curvature), self.epsilon)
 
 
 def _evaluate(points: tuple[Array, ...], keep: bool, part: Part) -> tuple[Any, ...]:

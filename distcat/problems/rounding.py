@@ -1,4 +1,4 @@
-"""What float64 cannot resolve at a point. None of it depends on where a fit started."""
+"""What floating point cannot resolve at a point. None of it depends on where a fit started."""
 
 import math
 
@@ -15,7 +15,7 @@ ROUNDINGS = 8  # that go into one prediction, about
 def resolution(problem: Problem, x: Array) -> float:
     """How finely a prediction can be placed; without a design, a parameter."""
     if (design := problem.design) is None:
-        return ROUNDINGS * EPSILON * float(np.abs(x).max())
+        return max(ROUNDINGS * EPSILON, problem.epsilon) * float(np.abs(x).max())
     square = weighted_square(design.resident.term_squares, x) + design.statistics.offset_square
     return ROUNDINGS * EPSILON * math.sqrt(square) if square < math.inf else 0.0
 
@@ -28,6 +28,8 @@ def typical_derivative(at: Evaluation) -> float:
 def value_noise(problem: Problem, at: Evaluation) -> float:
     """How far rounding may have moved the objective."""
     blur = resolution(problem, at.x)
+    if at.epsilon > EPSILON:  # float32 leaves little room, so the slopes are the real ones, not typical ones
+        return ROUNDINGS * at.epsilon * (abs(at.loss) + math.sqrt(weighted_square(at.gradient**2, at.x)))
     return ROUNDING * abs(at.objective) + blur * (typical_derivative(at) + blur * at.curvature)
 
 

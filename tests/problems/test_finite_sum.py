@@ -263,7 +263,7 @@ def altered(change):
         (SQUARES, {"solver": "newton"}, "linear model"),
         (replace(SQUARES, convex=False), {"solver": "catalyst-svrg"}, "4wd-catalyst"),
         (SQUARES, {"standardize": True}, "linear models"),
-        (SQUARES, {"warm_start": np.zeros(6)}, "warm_start"),
+        (SQUARES, {"warm_start": np.zeros(5)}, "warm_start"),
         (SQUARES, {"penalty_factor": -np.ones(6)}, "at least 0"),
         (logistic_sum(6), {"penalty_factor": {"bias": 0}}, "start's keys"),
     ],

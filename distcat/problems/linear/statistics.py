@@ -167,6 +167,7 @@ def survey(shards: Reducer, view: View, class_weight: Any = None, narrow: bool =
     schema, loss = shards.schema, view.loss
     if not schema.has_target:
         raise InputError("The data has no target. Give y, or name the target column.")
+    schema.check_one_target()
     if schema.width == 0:
         raise InputError("The data has no features. Give at least one column besides the target.")
     if schema.labels is not None and not loss.classifies:
