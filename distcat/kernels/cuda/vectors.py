@@ -202,4 +202,4 @@ def sent(array: Array) -> DeviceArray:
 
 
 def fetched(array: DeviceArray) -> Array:
-    return open_gpu().download(array)
+    return open_gpu().download(array, pinned=True)

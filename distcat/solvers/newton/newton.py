@@ -69,7 +69,7 @@ class Newton:
     pairs: int = 10
     sample: bool = True
 
-    traits = Traits(name="newton", carries=True)
+    traits = Traits(name="newton", carries=True, on_device=True)
 
     def __post_init__(self) -> None:
         check_choice("metric", self.metric, ("auto", *METRICS))

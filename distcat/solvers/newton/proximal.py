@@ -52,7 +52,7 @@ class ProximalNewton:
     `damping`, which slows all, is the fallback.
     """
 
-    traits = Traits(name="proximal-newton")
+    traits = Traits(name="proximal-newton", on_device=True)
 
     def kappa(self, problem: Problem, at: Evaluation) -> float:
         return KAPPA * max(at.curvature, FLAT)

@@ -45,7 +45,7 @@ class QNing:
 
     pairs: int = 5
 
-    traits = Traits(name="qning-saga")
+    traits = Traits(name="qning-saga", on_device=True)
 
     def __post_init__(self) -> None:
         check_range("pairs", self.pairs, at_least=1, whole=True)
