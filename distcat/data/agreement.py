@@ -88,6 +88,7 @@ def _facts(schema: Schema) -> Facts:
     yield layout, f"{layout} features", "Make them all dense or all sparse."
     target = _kind_of_target(schema)
     yield target, target, "Give every data set the same kind of target."
+    yield schema.targets, counted(schema.targets, "target column"), "Give every y the same shape."
     remedy = "Split one data set with distcat.split, or encode them all with a model's prepare."
     yield schema.encoding, "one encoding of its columns", remedy
 

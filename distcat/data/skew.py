@@ -55,7 +55,7 @@ def split(data: Any, shards: int, *, dirichlet: float | None = None, seed: int =
         hands = np.array_split(order, shards)
     else:
         hands = _by_shares(_classes(schema, block.target, order), shards, dirichlet, random)
-    return [Piece.of(schema, block, np.sort(rows)) for rows in hands]
+    return [Portion.of(schema, block, np.sort(rows)) for rows in hands]
 
 
 def _in_memory(source: Source) -> tuple[Schema, Block]:
@@ -89,16 +89,16 @@ def _by_shares(classes: list[Array], shards: int, alpha: float, random: np.rando
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Piece:
+class Portion:
     """Some rows of a data set, with the encoding and the labels of the whole."""
 
     schema: Schema
     block: Block
 
     @staticmethod
-    def of(schema: Schema, whole: Block, rows: Array) -> "Piece":
+    def of(schema: Schema, whole: Block, rows: Array) -> "Portion":
         block = replace(take(whole, rows), position=np.arange(len(rows), dtype=np.int64))
-        return Piece(replace(schema, rows=block.rows, stored=len(block.values)), block)
+        return Portion(replace(schema, rows=block.rows, stored=len(block.values)), block)
 
     def plan(self, shards: int, shuffle: Shuffle, scatter: Scatter) -> Plan:
         return deal_block(self.schema, self.block, shards, shuffle)

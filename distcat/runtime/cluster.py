@@ -135,7 +135,7 @@ class Cluster:
             if isinstance(error, Exception):
                 check_files()  # a changed file would be its cause
             raise
-        loaded = Shards(pool, number, schema, count)
+        loaded = Shards(pool, number, schema, count, self.runtime)
         self._loaded[number] = weakref.ref(loaded)
         log.debug("Loaded %r", loaded)
         return loaded

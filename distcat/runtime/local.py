@@ -1,11 +1,13 @@
 """The local runtime: workers are threads of this process."""
 
+import io
 import operator
 import pickle
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from distcat.arrays import is_on_device
 from distcat.data.decode_once import decode_once, keep_here
 from distcat.data.source import Loader
 from distcat.runtime import tree
@@ -94,11 +96,24 @@ def _direct_traffic(task: Task[Any], replies: Sequence[Sequence[Any]]) -> tuple[
     return array_bytes(task) * len(replies) + received, len(narrow) < len(replies)
 
 
+class _Sizer(pickle.Pickler):
+    """Counts the arrays on a GPU, which pickling would download."""
+
+    on_device = 0
+
+    def reducer_override(self, value: Any) -> Any:
+        if not is_on_device(value):
+            return NotImplemented
+        self.on_device += value.nbytes
+        return tuple, ()
+
+
 def _packed_size(message: Any) -> int:
     """The size of its parcel on Ray, less any code that would travel by value."""
     buffers: list[pickle.PickleBuffer] = []
+    sizer = _Sizer(head := io.BytesIO(), protocol=5, buffer_callback=buffers.append)
     try:
-        head = pickle.dumps(message, protocol=5, buffer_callback=buffers.append)
+        sizer.dump(message)
     except Exception:  # here, a message need not pickle
         return array_bytes(message)
-    return len(head) + sum(buffer.raw().nbytes for buffer in buffers)
+    return head.tell() + sizer.on_device + sum(buffer.raw().nbytes for buffer in buffers)

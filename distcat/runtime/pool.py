@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from distcat.arrays import is_on_device
 from distcat.data.source import Loader
 from distcat.runtime.task import Task
 
@@ -66,7 +67,7 @@ def array_bytes(message: Any) -> int:
         if type(item) in _LEAVES or id(item) in seen:
             continue
         seen.add(id(item))
-        if isinstance(item, np.ndarray):
+        if isinstance(item, np.ndarray) or is_on_device(item):
             total += item.nbytes
         elif isinstance(item, (tuple, list)):
             stack.extend(item)

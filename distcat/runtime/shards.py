@@ -22,7 +22,7 @@ class Shards:
         The shards that have rows. Tasks see them numbered from 0 to ``count - 1``.
     device : str
         ``"cpu"`` or ``"cuda"``.
-    workers : int
+    runtime, workers
         Of the cluster.
     threads : int
         Of all workers together.
@@ -34,12 +34,13 @@ class Shards:
         that, and the rest, which includes merging between workers and recovery from faults.
     """
 
-    def __init__(self, pool: Pool, data: int, schema: Schema, count: int) -> None:
+    def __init__(self, pool: Pool, data: int, schema: Schema, count: int, runtime: str) -> None:
         self._pool: Pool | None = pool
         self._data = data
         self.schema = schema
         self.count = count
         self.device = pool.device
+        self.runtime = runtime
         self.workers = pool.workers
         self.threads = pool.workers * pool.threads
         self.rounds = 0
