@@ -2,11 +2,11 @@
 
 import math
 from collections import deque
-from functools import reduce
 
 import numpy as np
 
 from distcat.arrays import Array
+from distcat.kernels.vectors import add_scaled, norm
 from distcat.problems.problem import Evaluation
 
 MAX_POINTS = 4  # that a polynomial passes through
@@ -26,7 +26,7 @@ class Extrapolation:
             self._points.clear()
             return
         time, counts = math.log(penalty), range(1, len(self._points) + 1)
-        misses = [np.linalg.norm(self._mix(time, count, "x") - point.x) for count in counts]
+        misses = [norm(self._mix(time, count, "x") - point.x) for count in counts]
         best = int(np.argmin(misses)) + 1 if misses else 1
         self._count = min(best + (best == len(misses)), MAX_POINTS)  # the next degree up is untried
         self._times.append(time)
@@ -50,5 +50,7 @@ class Extrapolation:
         shares = (
             math.prod((time - other) / (own - other) for other in times if other != own) for own in times
         )
-        terms = (share * getattr(point, field) for share, point in zip(shares, points, strict=True))
-        return reduce(np.add, terms)
+        total = next(shares) * getattr(points[0], field)
+        for share, point in zip(shares, points[1:], strict=True):
+            add_scaled(total, share, getattr(point, field))
+        return total

@@ -53,7 +53,7 @@ class SerialCpuRows(CpuRows):
             self.swept += len(order)
 
     def working_set(self, chosen: Array, shift: Array, weight: float) -> CpuWorkingSet:
-        if self._held is None or not np.isin(chosen, self._held[0], kind="table").all():
+        if self._held is None or not (self.sparse or np.isin(chosen, self._held[0], kind="table").all()):
             # Finding a few sparse columns costs as much as copying them all, which then serves every step.
             self._held, held = None, np.arange(self.width) if self.sparse else chosen
             self._held = held, columns.extract(self.pieces, held, self.frame.scale, shift)
