@@ -17,10 +17,16 @@ from distcat.kernels.cpu import groups
 from distcat.kernels.cpu import vectors as cpu
 
 ROOM = 64  # vectors that a solver may hold at once: ten pairs, cuts, probes, the frame and temporaries
+MATRIX_ROOM = 1 << 29  # bytes, at most, for the copies of a Hessian or of blocks
 
 log = logging.getLogger("distcat")
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def room_for(size: int) -> int:
+    """The bytes that a solver may need for a model of that size."""
+    return 8 * ROOM * size + min(64 * size**2, MATRIX_ROOM)
 
 
 def vector_module(device: str, size: int) -> Any:
@@ -31,12 +37,14 @@ def vector_module(device: str, size: int) -> Any:
 
     try:
         gpu = open_gpu()
-        has_room = gpu.memory()[0] >= ROOM * 8 * size
+        has_room = gpu.memory()[0] >= room_for(size)
     except (ClusterError, RuntimeError):  # it has none, or a worker has sole use of it
         return np
     if not has_room:
         log.info("%s has no room for the solver's vectors, so they stay on the host.", gpu.name)
-    return gpu.cupy if has_room else np
+        return np
+    on_gpu().verify(gpu)
+    return gpu.cupy
 
 
 def on_gpu() -> Any:
@@ -71,6 +79,7 @@ def _either(on_cpu: _Function) -> _Function:
 
 on_threads = cpu.on_threads
 dot = _either(cpu.dot)
+largest_product = _either(cpu.largest_product)
 add_scaled = _either(cpu.add_scaled)
 weighted_size = _either(cpu.weighted_size)
 weighted_square = _either(cpu.weighted_square)

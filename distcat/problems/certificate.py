@@ -39,7 +39,7 @@ def has_gap(problem: Problem, has_hessian: bool = False) -> bool:
     penalty = problem.penalty
     if not (problem.convex and penalty.convex) or len(penalty.free) == problem.size:
         return False
-    if penalty.conjugate(problem.xp.zeros(problem.size)) is None:
+    if penalty.elastic_net is None and penalty.conjugate(problem.xp.zeros(problem.size)) is None:
         return False
     # Without a strongly convex penalty, a slope is shrunk by mixing in the flat cut f >= minimum.
     if penalty.mu == 0 and problem.minimum == -np.inf:

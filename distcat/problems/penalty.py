@@ -1,5 +1,6 @@
 """Penalties, as a solver sees them: functions of the flat parameter vector."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, Protocol, Self
@@ -7,7 +8,7 @@ from typing import Any, Literal, NamedTuple, Protocol, Self
 import numpy as np
 
 from distcat.arrays import Array, module_of, on_host, placed, quotient, soft
-from distcat.kernels.vectors import excess_square, weighted_size, weighted_square
+from distcat.kernels.vectors import excess_square, largest_product, weighted_size, weighted_square
 from distcat.problems.scaled import Entrywise, ScaledProx
 
 
@@ -110,6 +111,10 @@ class ElasticNet:
         return not self.l1.any()
 
     @cached_property
+    def _is_lasso(self) -> bool:
+        return not (self.smooth or self.l2.any())
+
+    @cached_property
     def free(self) -> Array:
         return on_host(np.flatnonzero((self.l1 == 0) & (self.l2 == 0)))
 
@@ -132,6 +137,8 @@ class ElasticNet:
         return quotient(1, self.l1, (self.l1 > 0) & (self.l2 == 0))
 
     def value(self, x: Array) -> float:
+        if self._is_lasso:
+            return float(weighted_size(self.l1, x))
         return float(weighted_square(self.l2, x) / 2 + (0 if self.smooth else weighted_size(self.l1, x)))
 
     def prox(self, x: Array, step: Array | float) -> Array:
@@ -140,8 +147,10 @@ class ElasticNet:
     def conjugate(self, v: Array) -> tuple[float, float]:
         if self.smooth:
             return 1.0, float(weighted_square(self._inverse_l2, v) / 2)
-        ratios = v * self._inverse_bound
-        scale = 1 / max(1.0, float(np.abs(ratios, out=ratios).max()))
+        largest = largest_product(self._inverse_bound, v)
+        scale = 1 / max(1.0, largest)
+        if self._is_lasso:
+            return scale, 0.0 if largest < math.inf else math.nan
         return scale, float(excess_square(self._inverse_l2, scale, v, self.l1) / 2)
 
     def subgradient(self, x: Array, gradient: Array) -> Array:

@@ -61,6 +61,19 @@ def subtract_outer(matrix: Array, column: Array, row: Array) -> None:
             matrix[j, k] -= column[j] * row[k]
 
 
+@lean_kernel
+def largest_product(weights: Array, x: Array) -> float:
+    """max |weights x|, or NaN if any entry's is."""
+    largest = 0.0
+    for j in range(len(x)):
+        size = abs(weights[j] * x[j])
+        if not size <= largest:
+            if np.isnan(size):
+                return size
+            largest = size
+    return largest
+
+
 @_chunked
 def dot(x: Array, y: Array) -> float:
     total = 0.0

@@ -90,6 +90,22 @@ def dot(x: DeviceArray, y: DeviceArray) -> float:
     return _total("dot", x, y)
 
 
+@lru_cache(maxsize=4)
+def verify(gpu: Gpu) -> None:
+    """Certificates rest on these sums, so try one that has several blocks and an exact answer."""
+    size = 3 * BLOCK * ENTRIES + 1
+    found = dot(gpu.upload(np.arange(size)), gpu.upload(np.ones(size), np.float32))
+    if found != size * (size - 1) / 2:
+        raise ClusterError(
+            f"The solver's kernels failed their check on {gpu.name}. "
+            "Use device='cpu', and report this with the output of `distcat doctor`."
+        )
+
+
+def largest_product(weights: DeviceArray, x: DeviceArray) -> float:
+    return float(np.abs(weights * x).max())
+
+
 def weighted_size(weights: DeviceArray, x: DeviceArray) -> float:
     return _total("weighted_size", weights, x)
 

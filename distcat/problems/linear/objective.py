@@ -61,8 +61,12 @@ class LinearObjective(Objective):
         width, outputs = len(frame.scale), statistics.view.outputs
         if self.penalty is None:
             for_l1, for_l2 = self.factors(statistics)
-            weights = self.l1 * for_l1 * frame.scale, self.l2 * for_l2 * frame.scale**2
-            return ElasticNet(*(np.repeat(np.append(own, 0.0), outputs) for own in weights))
+            weights = np.zeros((2, width + 1, outputs))
+            if self.l1:
+                weights[0, :-1] = (self.l1 * for_l1 * frame.scale)[:, None]
+            if self.l2:
+                weights[1, :-1] = (self.l2 * for_l2 * frame.scale**2)[:, None]
+            return ElasticNet(*weights.reshape(2, -1))
         unit: Array | float = frame.scale if np.ptp(frame.scale) else float(frame.scale[0])
         shape, size = (outputs, width) if self.loss.multiclass else (width,), (width + 1) * outputs
         penalty = Composite(
