@@ -26,7 +26,7 @@ def source() -> str:
 
 
 @lru_cache(maxsize=4)
-def _kernels(gpu: Gpu) -> dict[str, Any]:
+def kernels(gpu: Gpu) -> dict[str, Any]:
     text = source()
     try:
         return gpu.compile(text, re.findall(r"^KERNEL (\w+)", text, re.M))
@@ -64,7 +64,7 @@ class _Launcher:
                 values.append(np.float64(argument))
             else:
                 values += self._vector(name, argument)
-        _kernels(self.gpu)[name]((self.blocks,), (self.block,), tuple(values))
+        kernels(self.gpu)[name]((self.blocks,), (self.block,), tuple(values))
 
     def _vector(self, name: str, vector: DeviceArray) -> tuple[Any, Any]:
         if vector is None:
