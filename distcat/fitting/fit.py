@@ -1,19 +1,20 @@
 """`fit`: put data, an objective and a solver together, and run them."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from distcat.data.notes import log_notes
 from distcat.errors import ConvergenceWarning
 from distcat.fitting.answers import result_at, warm_point
 from distcat.fitting.interrupts import deliver_termination
-from distcat.fitting.loop import Budget
+from distcat.fitting.loop import Budget, Progress
 from distcat.fitting.runaway import runaway_warning
 from distcat.fitting.session import Session
 from distcat.losses import Loss
-from distcat.model.result import Record, Report
+from distcat.model.result import Report
 from distcat.penalties import Penalty
 from distcat.problems.finite_sum.definition import FiniteSum
 from distcat.problems.kinds import objective_for
@@ -24,29 +25,29 @@ from distcat.solvers.registry import as_solver
 
 _ADVICE = {
     "max_iter": "Raise max_iter, or loosen tol.",
-    "stalled": "It stopped gaining, as happens at the limit of float64; loosen tol.",
-    "diverged": "The iterates overflowed, so the best one is returned. Use another solver or a smaller step.",
+    "stalled": "It stopped gaining, as happens at the limit of floating point; loosen tol.",
+    "diverged": "The iterates overflowed, so an earlier one is returned. Use another solver or step.",
 }
 
 
 def fit(
     data: Any,
     loss: str | Loss | FiniteSum,
-    l1: float = 0.0,
-    l2: float = 0.0,
+    l1: float | Mapping[str, float] = 0.0,
+    l2: float | Mapping[str, float] = 0.0,
     fit_intercept: bool = True,
     solver: str | Solver = "auto",
     tol: float = 1e-6,
     max_iter: int = 1000,
     seed: int = 0,
     *,
-    penalty: Penalty | None = None,
+    penalty: Penalty | Mapping[str, Penalty] | None = None,
     penalty_factor: Any = None,
     standardize: bool = False,
     class_weight: Any = None,
     warm_start: Any = None,
     time_limit: float | None = None,
-    callback: Callable[[Record], Any] | None = None,
+    callback: Callable[..., Any] | None = None,
     checkpoint: Any = None,
     centre: Any = True,
     scale: Any = True,
@@ -61,9 +62,11 @@ def fit(
         "squared", "logistic", "multinomial", "poisson", "huber", "squared_hinge", or "cauchy", which
         is not convex. A `FiniteSum` replaces the linear model, and all its parameters count as w.
     l1, l2 : float
-        The intercept b is never penalised.
+        The intercept b is never penalised. For a `FiniteSum` these and `penalty` may be dicts, by the
+        names of its start.
     fit_intercept : bool
     solver : str or solver object
+        "published-NAME", or `distcat.solvers.published(solver)`, runs it exactly as in its paper.
     tol : float
         Stop when the duality gap is at most `tol` times the objective. Where no gap exists, stop
         when the gradient's norm is `tol` times that of the model with no coefficients.
@@ -80,11 +83,12 @@ def fit(
     class_weight : "balanced" or dict, optional
         Multiplies the weight s_i of each class's rows.
     warm_start : a fitted or loaded model, optional
-        Start from this model's coefficients.
+        Start from this model's coefficients. A `FiniteSum` also takes parameters in the form of its start.
     time_limit : float, optional
         Seconds, checked after each iteration.
     callback : callable, optional
-        Called with each iteration's record. Returning True ends the fit.
+        Called with each iteration's record; and if it has a second parameter, with the iterate as a
+        model. Returning True ends the fit.
     checkpoint : path or URI, optional
         A folder in which to save the fit's state as it runs. If it holds one, the fit resumes there.
     centre, scale : bool or array-like, shape (features,)
@@ -114,12 +118,18 @@ def fit(
         if isinstance(loss, FiniteSum) and not fit_intercept:
             session.remark("fit_intercept has no effect on a FiniteSum, whose function decides the model.")
         warm = None if warm_start is None else warm_point(session, warm_start)
+        if budget.shows_iterates:
+            budget = replace(budget, model_at=partial(_iterate, session, budget))
         (last, status, reached), report = session.solve(budget, warm, checkpoint)
         if status != "converged":
             message = _shortfall(report, reached)
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
             report = replace(report, notes=(*report.notes, message))
         return result_at(session, last.best.x, report)
+
+
+def _iterate(session: Session, budget: Budget, progress: Progress) -> Any:
+    return result_at(session, progress.state.point.x, session.interim(progress.history[-1], budget))
 
 
 def _shortfall(report: Report, reached: str) -> str:

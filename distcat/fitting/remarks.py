@@ -1,10 +1,13 @@
 """Notes on what a fit was given: arguments that can have no effect, and rows that cannot serve."""
 
 from collections.abc import Iterator
+from types import MethodType
 from typing import Any
 
 from distcat.arrays import Array
+from distcat.errors import is_number
 from distcat.fitting.fingerprint import fingerprint
+from distcat.problems.linear.design import Design
 from distcat.problems.linear.objective import LinearObjective
 from distcat.problems.linear.statistics import Statistics
 from distcat.problems.objective import Objective
@@ -15,6 +18,29 @@ SAME_ROWS = (
     "The validation rows are the training rows, so their scores are not held out. "
     "Validate on other rows, or cross-validate with folds=5."
 )
+_CONSTANTS = "step_size", "L", "mu", "kappa", "rho", "convexity"  # whose meaning depends on the coordinates
+
+
+def on_coordinates(solver: Any, design: Design | None) -> Iterator[str]:
+    """A textbook step for the user's columns can diverge on those that the solver sees."""
+    if design is None or not (names := list(dict.fromkeys(_hand_set(solver)))):
+        return
+    changes = {"centred": design.frame.centre.any(), "scaled": (design.frame.scale != 1).any()}
+    if done := " and ".join(word for word, is_done in changes.items() if is_done):
+        yield (
+            f"The solver's {' and '.join(names)} will be applied to {done} columns. "
+            "For the data's own units, set centre=False and scale=False, or use distcat.solvers.published."
+        )
+
+
+def _hand_set(method: Any) -> Iterator[str]:
+    """Zero and words such as "theory" mean the same in any coordinates."""
+    for name in _CONSTANTS:
+        value = getattr(method, name, None)
+        if not (value is None or isinstance(value, str | MethodType) or (is_number(value) and value == 0)):
+            yield name
+    if (inner := getattr(method, "inner", None)) is not None:
+        yield from _hand_set(inner)
 
 
 def on_objective(objective: Objective, survey: Any) -> Iterator[str]:

@@ -19,8 +19,8 @@ from distcat.fitting.interrupts import stop_on_signals
 from distcat.fitting.loop import Budget, Meter, Outcome
 from distcat.fitting.runaway import Runaway
 from distcat.fitting.size import check_size
-from distcat.kernels.cpu.vectors import on_threads
-from distcat.model.result import Report
+from distcat.kernels.vectors import on_threads, vector_module
+from distcat.model.result import Record, Report
 from distcat.problems.certificate import Certificate
 from distcat.problems.linear.statistics import Statistics
 from distcat.problems.objective import Objective
@@ -28,7 +28,8 @@ from distcat.problems.problem import Evaluation
 from distcat.runtime.shards import Shards
 from distcat.runtime.threads import usable_cores
 from distcat.solvers.auto import choose
-from distcat.solvers.protocols import Solver, State, traits_of
+from distcat.solvers.monitoring import monitored, monitoring
+from distcat.solvers.protocols import Solver, State, check_state, checked_steps, traits_of
 from distcat.solvers.registry import method_name
 
 Resumed = tuple[Checkpoints | None, Evaluation | None, int]  # the store, best point and iteration
@@ -61,7 +62,7 @@ class Session(ExitStack):
             # Kernels bring their own threads; idle BLAS threads would spin on the same cores.
             stack.enter_context(_blas().limit(limits=1))
             stack.enter_context(on_threads(min(shards.threads, usable_cores())))
-            survey = objective.survey(shards, narrow=True)
+            survey = objective.survey(shards, narrow=not traits_of(solver).published)
             if isinstance(survey, Statistics):
                 check_size(len(survey.mean), survey.view.outputs, is_auto=solver is None)
             self.remarks = list(remarks.on_objective(objective, survey))  # the caller logs them
@@ -75,6 +76,9 @@ class Session(ExitStack):
                 scale = self._unused("scale", scale)
             self.problem = objective.problem(shards, survey, int(seed), centre, scale)
             stack.callback(self.problem.close)
+            if traits.on_device:
+                self.problem.move_to(vector_module(shards.device, self.problem.size))
+            self.remarks += remarks.on_coordinates(solver, self.problem.design)
             self._runaway = Runaway(self.problem)
             self.push(stack.pop_all())
 
@@ -94,22 +98,29 @@ class Session(ExitStack):
         problem, solver = self.problem, self.solver
         store = resumed = None
         if checkpoint is not None:
-            store = Checkpoints(checkpoint, problem, solver, self._description())
+            with monitoring(problem):
+                store = Checkpoints(checkpoint, problem, solver, self._description())
             resumed = store.resume()
         if resumed and warm is not None:
             self.remark("warm_start has no effect, as the fit resumes from its checkpoint.")
         if (resumed or warm is not None) and self.null is None:
-            [self.null] = problem.evaluate(problem.start)
+            with monitoring(problem):
+                [self.null] = problem.evaluate(problem.start)
         x = problem.start if warm is None else warm
         state, best, first = resumed or (solver.start(problem, x), None, 0)
+        if store and not hasattr(state, "_asdict"):
+            raise InputError(
+                f"A checkpoint needs a state that is a NamedTuple, not a {type(state).__name__}."
+            )
         return self.run(self.states(solver, state), solver, budget, resumed=(store, best, first))
 
     def states(self, solver: Solver, state: State) -> Iterator[State]:
         """`state`, and those that follow it."""
+        check_state(solver, state)
         if state.point.objective == np.inf:
             raise InputError(_OVERFLOW if self.problem.design else _SUM_OVERFLOW)
         self.null = self.null or state.point
-        return chain([state], solver.steps(self.problem, state))
+        return chain([state], checked_steps(solver, self.problem, state))
 
     def run(
         self,
@@ -122,17 +133,24 @@ class Session(ExitStack):
         """The report counts what was spent since the last one."""
         problem, meter, (store, best, first) = self.problem, self._meter, resumed
         assert self.null is not None
-        criterion = choose_criterion(problem, self.null, budget.tol, certificate)
+        with monitoring(problem):
+            criterion = choose_criterion(problem, self.null, budget.tol, certificate)
         with stop_on_signals() as interrupted:
             observers = [interrupted, *([store.observe] if store else []), budget.observe]
-            outcome = loop.run(problem, states, criterion, meter, budget.max_iter, observers, best, first)
+            is_published = traits_of(solver).published
+            outcome = loop.run(
+                problem, states, criterion, meter, budget.max_iter, observers, best, first, is_published
+            )
             if store:
-                store.save(outcome.last)
+                with monitoring(problem):
+                    store.save(outcome.last)
         best, history = outcome.last.best, outcome.last.history
-        if runaway := self._runaway.after(best, outcome.status):
-            outcome = outcome._replace(status="separable")
+        with monitoring(problem):
+            if runaway := self._runaway.after(best, outcome.status):
+                outcome = outcome._replace(status="separable")
 
-        spent, self._meter = meter.read(problem.passes), Meter(self.shards, problem.passes)
+        spent = meter.read(problem.passes)
+        self._meter = Meter(self.shards, problem.passes, monitored=monitored(problem))
         figures = self._figures[repr(solver)] = self._figures.get(repr(solver), {}) | history[-1].figures
         settings: dict[str, Any] = {"method": method_name(solver, figures), "solver": repr(solver)}
         settings |= {"runaway": runaway} if runaway else {}
@@ -145,7 +163,21 @@ class Session(ExitStack):
             history=history,
             settings=self._description() | settings | self._settings(budget) | history[-1].figures,
             notes=(*self.shards.schema.notes, *self.remarks),
+            monitoring=meter.monitoring(problem),
             **spent._asdict(),
+        )
+
+    def interim(self, record: Record, budget: Budget) -> Report:
+        """Of a fit that is still running."""
+        return Report(
+            objective=record.objective,
+            gap=record.gap,
+            status="running",
+            criterion="gradient" if record.gap is None else "gap",
+            history=[record],
+            settings=self._description() | self._settings(budget) | {"method": method_name(self.solver, {})},
+            monitoring=record.monitoring,
+            **self._meter.read(self.problem.passes)._asdict(),
         )
 
     def _description(self) -> dict[str, Any]:
@@ -156,13 +188,15 @@ class Session(ExitStack):
 
     def _settings(self, budget: Budget) -> dict[str, Any]:
         problem, shards = self.problem, self.shards
-        settings = {"tol": float(budget.tol), "seed": problem.seed, "rows": problem.rows}
+        settings: dict[str, Any] = {"tol": float(budget.tol), "seed": problem.seed, "rows": problem.rows}
         if (design := problem.design) is not None:
             settings["centred"] = bool(design.frame.centre.any())
             settings["scaled"] = bool((design.frame.scale != 1).any())
             settings["offsets"] = design.statistics.has_offset
             if (class_weight := design.statistics.view.class_weight) is not None:
                 settings["class_weights"] = class_weight.tolist()
+        if shards.device == "cuda":
+            settings["vectors"] = "cpu" if problem.xp is np else "cuda"
         return {**settings, "shards": shards.count, "device": shards.device}
 
 

@@ -5,11 +5,17 @@ from typing import Any
 
 from distcat.model.finite_sum import SumModel
 from distcat.model.linear import Model
+from distcat.solvers.monitoring import FREE, Cost
+
+
+def _own(totals: "Record | Report") -> Cost:
+    timing = ((totals.timing or {}).get(name, 0.0) for name in ("compute", "waiting", "communication"))
+    return Cost(totals.seconds, totals.rounds, totals.passes, totals.bytes, *timing).less(totals.monitoring)
 
 
 @dataclass(frozen=True)
 class Record:
-    """Counts are totals since the fit began. The solver's `figures` also read as attributes."""
+    """Counts are totals since the fit began, as in a `Report`. The solver's `figures` read as attributes."""
 
     iteration: int
     seconds: float
@@ -19,6 +25,12 @@ class Record:
     objective: float
     gap: float | None
     figures: dict[str, Any] = field(default_factory=dict)
+    monitoring: Cost = FREE
+    timing: dict[str, float] | None = None
+
+    @property
+    def own(self) -> Cost:
+        return _own(self)
 
     def __getattr__(self, name: str) -> Any:
         try:
@@ -49,6 +61,9 @@ class Report:
     rounds, passes, bytes, seconds
         Times the driver waited for the workers, sweeps over the data, the driver's traffic, and
         wall time; set-up and line searches included.
+    monitoring, own : Cost
+        Those four, split into what went only to the history, the certificate, the callback and
+        checkpoints, and the rest, which is the method's own.
     history : list of Record
     settings : dict
         The objective, the solver and all that was chosen from the data.
@@ -71,6 +86,11 @@ class Report:
     settings: dict[str, Any]
     timing: dict[str, float]
     notes: tuple[str, ...] = ()
+    monitoring: Cost = FREE
+
+    @property
+    def own(self) -> Cost:
+        return _own(self)
 
     @property
     def converged(self) -> bool:

@@ -16,6 +16,7 @@ from distcat.problems.penalty import feasible
 from distcat.problems.problem import Problem
 from distcat.runtime.cluster import loaded
 from distcat.solvers.auto import choose
+from distcat.solvers.protocols import check_state
 from distcat.solvers.registry import as_solver
 
 
@@ -65,6 +66,7 @@ def iterate(solver: Any, problem: Problem, start: Any = None) -> Iterator[Any]:
     if x.shape != (problem.size,):
         raise InputError(f"start has shape {x.shape}. Give a vector of {problem.size} numbers.")
     state = chosen.start(problem, feasible(problem.penalty, x))
+    check_state(chosen, state, figures=False)
     if state.point.objective == np.inf:
         raise InputError("The objective or its gradient is not finite at the start. Start elsewhere.")
     return chain([state], chosen.steps(problem, state))

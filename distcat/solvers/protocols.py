@@ -1,10 +1,10 @@
 """What the loop asks of any solver, and what a method may declare about itself."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from operator import attrgetter
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from distcat.errors import InputError
 from distcat.problems.problem import Evaluation, Problem
@@ -22,6 +22,17 @@ class State(Protocol):
     @property
     def figures(self) -> dict[str, Any]:
         """The solver's own numbers, for the history."""
+
+
+class Iterate(NamedTuple):
+    """The least `State`: the iterate, and the iterations so far."""
+
+    point: Evaluation
+    k: int = 0
+
+    @property
+    def figures(self) -> dict[str, Any]:
+        return {}
 
 
 class Solver(Protocol):
@@ -56,6 +67,10 @@ class Traits:
         It may raise F a little on purpose, so run alone its steps are not rejected.
     on_device : bool
         It may be given vectors on a GPU. Otherwise they are NumPy arrays.
+    blind : bool
+        Its step reads only `at.x`. As published, evaluating its points then counts as monitoring.
+    published : bool
+        A fit returns its last iterate in place of its best, and never ends as "stalled".
     predict : callable, optional
         For a path, `predict(subproblem, guess)` steps from a guessed `Evaluation` of the next solution.
     """
@@ -69,6 +84,8 @@ class Traits:
     carries: bool = False
     rises: bool = False
     on_device: bool = False
+    blind: bool = False
+    published: bool = False
     predict: Callable[[Any, Evaluation], Evaluation] | None = None
 
     def within(self, outer: str) -> "Traits":
@@ -88,15 +105,49 @@ def traits_of(method: Any) -> Traits:
     declared = declared if isinstance(declared, Traits) else Traits()
     kind: Any = type(method)
     plain = {name: value for name in _plain_names(kind) if (value := getattr(method, name, None)) is not None}
+    if declared.on_device and _inherits_traits(kind) and "traits" not in getattr(method, "__dict__", ()):
+        plain["on_device"] = False  # a user's subclass may compute with NumPy
     if declared.name and not plain:
         return declared
     return replace(declared, name=declared.name or type(method).__name__, **plain)
 
 
 @lru_cache
+def _inherits_traits(kind: Any) -> bool:
+    """Whether a class from outside distcat has its `traits` from one inside."""
+    owner = next((base for base in kind.__mro__ if "traits" in vars(base)), kind)
+    return owner.__module__.startswith("distcat.") and not kind.__module__.startswith("distcat.")
+
+
+@lru_cache
 def _plain_names(kind: Any) -> list[str]:
     """Those under which a class may say more than its `traits` do."""
     return [name for name in _PLAIN if getattr(kind, name, None) is not getattr(Declares, name)]
+
+
+def check_state(solver: Any, state: Any, figures: bool = True) -> None:
+    if not isinstance(getattr(state, "point", None), Evaluation):
+        raise InputError(
+            f"A state of {traits_of(solver).name} needs `point`, an Evaluation, which this "
+            f"{type(state).__name__} lacks. Give Iterate(monitor(problem, x)), or a NamedTuple like it."
+        )
+    if figures and not isinstance(getattr(state, "figures", None), Mapping):
+        raise InputError(
+            f"A state of {traits_of(solver).name} needs `figures`, a dict of numbers for the history. "
+            "Add that property, if only to return {}, or use distcat.solvers.Iterate."
+        )
+
+
+def checked_steps(solver: Solver, problem: Problem, state: Any) -> Iterator[Any]:
+    steps = solver.steps(problem, state)
+    if isinstance(steps, Iterable) and not hasattr(steps, "point"):
+        for state in steps:
+            check_state(solver, state)
+            yield state
+    raise InputError(
+        f"`steps` of {traits_of(solver).name} must yield states without end, since the fit decides when to "
+        "stop. Yield them from a `while True` loop."
+    )
 
 
 def check_convex(problem: Problem, method: str) -> None:

@@ -3,6 +3,11 @@
 from typing import Any
 
 from distcat.errors import InputError, has_methods
+from distcat.solvers.as_published import Published, no_published_form
+from distcat.solvers.baselines.admm import ADMM
+from distcat.solvers.baselines.katyusha import Katyusha
+from distcat.solvers.baselines.local import LocalSGD, Scaffold
+from distcat.solvers.baselines.sgd import SGD, Adam
 from distcat.solvers.gradient.agm import AGM
 from distcat.solvers.gradient.napg import NAPG
 from distcat.solvers.gradient.proximal_gradient import ProximalGradient
@@ -59,9 +64,42 @@ SOLVERS: dict[str, Solver] = {
     "lbfgs": alone(LBFGS()),
 }
 
+# To compare with. Most do not reach the usual tolerance, as every entry of SOLVERS does.
+BASELINES: dict[str, Solver] = {
+    "sgd": SGD(),
+    "adam": Adam(),
+    "local-sgd": LocalSGD(),
+    "scaffold": Scaffold(),
+    "admm": ADMM(),
+    "katyusha": Katyusha(),
+}
+
+
+def published(solver: Any) -> Solver:
+    """A solver exactly as in its paper. The name "published-NAME" does the same.
+
+    It gets the columns as they are, and has fixed steps, no safeguard, and a line search only if the paper
+    has. A fit returns its last iterate, and never ends as "stalled".
+
+    Parameters
+    ----------
+    solver
+        Anything that `fit` takes as one. Its own settings, such as L, mu and `step_size`, are kept.
+
+    Raises
+    ------
+    InputError
+        If the method is distcat's own, and so has no published form.
+    """
+    if (found := as_solver(solver)) is None:
+        raise no_published_form("auto")
+    return found if isinstance(found, Published) else Published(found)
+
 
 def method_name(solver: Solver, figures: dict[str, Any]) -> str:
     """What ran: its name in the registry if it has one, with the other methods that its figures report."""
+    if isinstance(solver, Published):
+        return f"published-{method_name(solver.solver, figures)}"
     name = next((name for name, known in SOLVERS.items() if known == solver), traits_of(solver).name)
     name = name.replace("newton", figures.get("inner", "newton"))
     return f"{name}+{figures['then']}" if "then" in figures else name
@@ -72,12 +110,16 @@ def as_solver(solver: Any) -> Solver | None:
 
     An inner method is run under Catalyst, and a momentum schedule under R-WAPG.
     """
+    if isinstance(solver, str) and solver.startswith("published-"):
+        return published(solver.removeprefix("published-"))
     if isinstance(solver, str) and ":" not in solver:
-        if solver != "auto" and solver not in SOLVERS:
+        known = SOLVERS | BASELINES
+        if solver != "auto" and solver not in known:
             raise InputError(
-                f"Unknown solver {solver!r}. Choose auto, module:object, or one of {', '.join(SOLVERS)}."
+                f"Unknown solver {solver!r}. Choose auto, module:object, published-NAME, "
+                f"or one of {', '.join(known)}."
             )
-        return SOLVERS.get(solver)
+        return known.get(solver)
     found = load_object(solver) if isinstance(solver, str) else solver
     if has_methods(found, "start", "steps"):
         return found

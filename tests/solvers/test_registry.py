@@ -160,7 +160,7 @@ def test_a_users_finite_sum(shardings, name):
     np.testing.assert_allclose(last.point.x, np.linalg.solve(X.T @ X + 120 * np.eye(8), X.T @ y), atol=1e-3)
 
 
-@pytest.mark.parametrize("name", [*GENERAL, "ppm", "catalyst-miso"])
+@pytest.mark.parametrize("name", ["snapg", "gueler", "catalyst-proximal-gradient", "ppm", "catalyst-miso"])
 def test_a_non_convex_problem_is_refused(shardings, name):
     with pytest.raises(distcat.InputError, match=r"needs a convex loss.*4wd-catalyst"):
         distcat.fit(shardings[0], "cauchy", solver=name)

@@ -15,7 +15,7 @@ from distcat.solvers.gradient.line_search import (
     is_majorised,
 )
 from distcat.solvers.momentum import next_alpha
-from distcat.solvers.protocols import Traits, check_convex
+from distcat.solvers.protocols import Traits
 
 
 class NAPGState(NamedTuple):
@@ -51,15 +51,17 @@ class NAPG:
     mu: float | None = None
     shrink: float = 0.9
 
-    traits = Traits(name="napg")
+    traits = Traits(name="napg", convex=False)
 
     def __post_init__(self) -> None:
         check_range("L", self.L, above=0)
         check_range("mu", self.mu, at_least=0)
         check_range("shrink", self.shrink, above=0, at_most=1)
 
+    def as_published(self) -> "NAPG":
+        return self  # the line search is the paper's own
+
     def start(self, problem: Problem, x: Array) -> NAPGState:
-        check_convex(problem, type(self).__name__)
         L = self.L or problem.smoothness()
         return NAPGState(problem.evaluate(x)[0], x, 0, 1.0, L, L)
 
@@ -69,15 +71,20 @@ class NAPG:
 
 
 def napg_step(
-    settings: NAPG, problem: Problem, state: NAPGState, evaluate: Callable[[Array], Evaluation]
+    settings: NAPG,
+    problem: Problem,
+    state: NAPGState,
+    evaluate: Callable[[Array], Evaluation],
+    own_mu: float | None = None,
 ) -> NAPGState:
-    """One step on the function that `evaluate` gives: f, or a sample of its terms."""
+    """One step on the function that `evaluate` gives: f, or a sample of its terms that has `own_mu`."""
     x, v = state.point.x, state.v
     mu, moved = convexity(problem, settings.mu)
-    for L in doublings(max(state.trial, 1.01 * (mu - moved))):
-        q = inverse_condition(problem, mu, L)
+    own_mu = mu if own_mu is None else own_mu
+    for L in doublings(max(state.trial, 1.01 * (max(mu, own_mu) - moved))):
+        q, own_q = inverse_condition(problem, mu, L), min(own_mu / (L + moved), 1 - 1e-9)
         alpha = next_alpha(state.alpha**2 * (state.L + moved) / (L + moved), q) if state.k else 1.0
-        y = evaluate(((alpha - q) * v + (1 - alpha) * x) / (1 - q) if state.k else x)
+        y = evaluate(((alpha - own_q) * v + (1 - alpha) * x) / (1 - own_q) if state.k else x)
         if not y.is_finite:
             continue  # a larger L brings y nearer to x
         z = evaluate(problem.penalty.prox(y.x - y.gradient / L, 1 / L))

@@ -18,8 +18,9 @@ from distcat.kernels.backend import TablePass
 from distcat.problems.linear.part import LinearPart
 from distcat.problems.problem import Evaluation, Problem
 from distcat.solvers.gradient.line_search import convexity
+from distcat.solvers.inner.serial import SerialFinito, SerialMISO, SerialSAG
 from distcat.solvers.protocols import Declares, Traits
-from distcat.solvers.subproblem import Subproblem, linear_elastic_net
+from distcat.solvers.subproblem import InnerMethod, Subproblem, linear_elastic_net
 
 MAX_POINT_BYTES = 10**9  # of Finito's points, on a shard of the mean size
 _Request = tuple[Array, Array | None, Array, float, float, float, list[int]]
@@ -132,6 +133,9 @@ class SAG(_Incremental):
     def __post_init__(self) -> None:
         check_range("step_size", self.step_size, above=0)
 
+    def as_published(self) -> InnerMethod:
+        return SerialSAG(self.step_size)
+
     def _sweep(self, job: _Pass, table: _Table, part: LinearPart) -> Array:
         x = job.start.copy()
         eta = np.full_like(x, self.step_size or 1 / (job.smoothness + job.table.convexity))
@@ -161,6 +165,11 @@ class MISO(_Incremental):
 
     def __post_init__(self) -> None:
         check_range("convexity", self.convexity, above=0)
+
+    def as_published(self) -> InnerMethod:
+        if self.convexity is not None:
+            raise InputError("As published, miso adds no convexity. Leave it unset, and give l2.")
+        return SerialMISO()
 
     def _best_convexity(self, smoothness: float, rows: float) -> float:
         return smoothness / (rows + 1)
@@ -194,6 +203,9 @@ class Finito(_Incremental):
                 f"{MAX_POINT_BYTES / 1e9:g} GB. Use miso, which keeps a number for each row."
             )
         return super().kappa(problem, at)
+
+    def as_published(self) -> InnerMethod:
+        return SerialFinito()
 
     def _least_convexity(self, smoothness: float, rows: float) -> float:
         return self._best_convexity(smoothness, rows)

@@ -9,8 +9,9 @@ from distcat.arrays import Array
 from distcat.errors import InputError, check_range
 from distcat.problems.linear.part import LinearPart
 from distcat.problems.problem import FLAT, Evaluation, Problem
+from distcat.solvers.inner.serial import SerialSDCA
 from distcat.solvers.protocols import Declares, Traits
-from distcat.solvers.subproblem import Subproblem, linear_elastic_net
+from distcat.solvers.subproblem import InnerMethod, Subproblem, linear_elastic_net
 
 # Empirical: no experiment that set these is on record.
 KAPPA = 0.3  # times a row's smoothness over a step's visits
@@ -71,6 +72,9 @@ class SDCA(Declares):
         [new] = problem.evaluate(model.ravel(), keep=False)
         # The dual always gains, but the primal need not.
         return at if new.is_above(at.objective) else new
+
+    def as_published(self) -> InnerMethod:
+        return SerialSDCA(passes=self.passes)
 
     def _epochs(
         self, base: Array, gains: Array, dual: Array | None, shards: int, seed: list[int], part: LinearPart

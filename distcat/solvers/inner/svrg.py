@@ -7,14 +7,15 @@ from functools import partial
 import numpy as np
 
 from distcat.arrays import Array
-from distcat.errors import check_choice, check_range
+from distcat.errors import InputError, check_choice, check_range
 from distcat.problems.problem import Evaluation, Part, Problem
 from distcat.solvers.gradient.line_search import convexity
 from distcat.solvers.inner.local_epochs import LocalEpochs
 from distcat.solvers.inner.mini_batch import MiniBatchEpochs
+from distcat.solvers.inner.serial import SerialSAGA, SerialSVRG
 from distcat.solvers.inner.shared_epochs import SharedEpochs, has_shared_epochs
 from distcat.solvers.protocols import Declares, Traits
-from distcat.solvers.subproblem import Subproblem, is_linear_elastic_net
+from distcat.solvers.subproblem import InnerMethod, Subproblem, is_linear_elastic_net
 
 
 @dataclass(frozen=True)
@@ -89,6 +90,11 @@ class SVRG(Declares):
             step = 1 / (3 * subproblem.problem.row_smoothness(at))
         by_curvature = self.sampler == "curvature"
         return LocalEpochs(self.remember, by_curvature, step, self.passes, self.damp).step(subproblem, at)
+
+    def as_published(self) -> InnerMethod:
+        if self.batch not in (None, 1):
+            raise InputError(f"As published, {self.traits.name} takes one row at a time. Leave batch unset.")
+        return (SerialSAGA if self.remember else SerialSVRG)(self.step_size, self.passes)
 
     def _epochs(self, problem: Problem) -> MiniBatchEpochs | SharedEpochs | None:
         """What runs the local epochs, unless that is `LocalEpochs`."""

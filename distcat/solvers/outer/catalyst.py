@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from distcat.arrays import Array
-from distcat.errors import InputError, check_choice, check_methods, check_range
+from distcat.errors import InputError, check_choice, check_methods, check_range, has_methods
 from distcat.problems.problem import Evaluation, Problem
-from distcat.solvers.gradient.proximal_gradient import ProximalGradient
+from distcat.solvers.as_published import no_published_form, published_form
+from distcat.solvers.gradient.proximal_gradient import ProximalGradient, composite_start
 from distcat.solvers.momentum import Relaxed, Schedule, first_alpha, theta
-from distcat.solvers.outer.rules import RULES, Rule
+from distcat.solvers.monitoring import monitor
+from distcat.solvers.outer.rules import RULES, Relative, Rule
 from distcat.solvers.outer.safeguard import after_failure, after_success
 from distcat.solvers.outer.smoothing import estimate_q, wanted_kappa
 from distcat.solvers.protocols import Declares, Traits, check_convex, traits_of
@@ -62,9 +64,10 @@ class Catalyst(Declares):
         The strong convexity. Default: the penalty's; or 0, leaving the rest to restarts, if one pass of
         an inner method that is `rough`, and so falls well short of the subproblem's optimum.
         "estimate" follows the curvature of the Moreau envelope as Free R-WAPG does, with no guarantee.
-    rule : {"one-pass", "C1", "C2"} or callable
+    rule : {"one-pass", "C1", "C2"}, Relative or callable
         When a subproblem is solved: after one step of the inner method (the paper's C3), or once its
-        duality gap meets the paper's absolute or relative criterion, or a function of k.
+        duality gap meets the paper's absolute or relative criterion, a `Relative` one of your own,
+        or a function of k.
     warm_start : {"centre", "extrapolated", "better", "iterate"}, optional
         y_k, or x_k + (1 - q)(y_k - y_{k-1}), or whichever of the latter and x_k the subproblem
         prefers, or x_k, which saves a pass for a method that starts from its own dual variables.
@@ -82,11 +85,12 @@ class Catalyst(Declares):
     momentum: Schedule | None = field(default_factory=Relaxed)
     kappa: float | str | Callable[[int], float] | None = None
     mu: float | str | None = None
-    rule: str | Callable[[int], float] = "one-pass"
+    rule: str | Relative | Callable[[int], float] = "one-pass"
     warm_start: str | None = None
     gradient_start: bool = False
     restart: bool = True
     max_inner: int = 100
+    _exact: bool = field(default=False, kw_only=True, repr=False)  # as published
 
     def __post_init__(self) -> None:
         check_methods("inner", self.inner, "kappa", "step")
@@ -98,7 +102,7 @@ class Catalyst(Declares):
             check_range('kappa, unless "theory",', self.kappa, at_least=0)
         if self.mu != "estimate":
             check_range('mu, unless "estimate",', self.mu, at_least=0)
-        if not callable(self.rule):
+        if not (callable(self.rule) or isinstance(self.rule, Relative)):
             check_choice("rule", self.rule, RULES)
         if self.warm_start is not None:
             check_choice("warm_start", self.warm_start, WARM_STARTS)
@@ -111,6 +115,21 @@ class Catalyst(Declares):
     @property
     def traits(self) -> Traits:
         return traits_of(self.inner).within("ppm" if self.momentum is None else "catalyst")
+
+    def as_published(self) -> "Catalyst":
+        if self.mu == "estimate":
+            raise no_published_form('Catalyst with mu="estimate"')
+        inner, momentum, kappa = published_form(self.inner), self.momentum, self.kappa
+        if momentum == Relaxed():
+            momentum = _GoldenStart() if self.rule == "C1" else Relaxed(None)
+        if kappa is None and has_methods(inner, "theoretical_kappa"):
+            kappa = "theory"
+        is_absolute = self.rule == "C1" or callable(self.rule)
+        usual = "better" if self.rule == "one-pass" else "extrapolated" if is_absolute else "centre"
+        where = self.warm_start or traits_of(inner).warm_start or usual
+        return replace(
+            self, inner=inner, momentum=momentum, kappa=kappa, warm_start=where, restart=False, _exact=True
+        )
 
     def start(self, problem: Problem, x: Array) -> CatalystState:
         check_convex(problem, "Catalyst")
@@ -152,8 +171,11 @@ class Catalyst(Declares):
         return Rule(self.rule, state.k, q, state.initial_error, self.max_inner, ceiling)
 
     def _inner_start(self, h: Subproblem, state: CatalystState) -> Evaluation:
-        at = min(state.warm, state.point, key=h.value) if self.warm_start == "better" else state.warm
-        return ProximalGradient().step(h, at) if self.gradient_start else at
+        at = state.warm
+        if self._exact and h.kappa and self.warm_start != "iterate":
+            at = composite_start(h, at, self.inner)
+        at = min(at, state.point, key=h.value) if self.warm_start == "better" else at
+        return ProximalGradient().step(h, at) if self.gradient_start and not self._exact else at
 
     def _advance(
         self, problem: Problem, state: CatalystState, solution: Solution, y: Array, alpha: float, q: float
@@ -161,14 +183,23 @@ class Catalyst(Declares):
         """The next state. Its iterate and warm start are evaluated in one round at most."""
         x, usual = solution.x, "extrapolated" if self.rule == "C1" else "centre"
         where = self.warm_start or traits_of(self.inner).warm_start or usual
-        start = x if where == "iterate" else y if where == "centre" else x + (1 - q) * (y - state.centre)
+        start = x
+        if where != "iterate" and state.kappa:
+            start = y if where == "centre" else x + (1 - q) * (y - state.centre)
         known = [] if solution.evaluation is None else [solution.evaluation]
         wanted = ([x] if np.array_equal(x, start) else [x, start])[len(known) :]
-        points = known + (problem.evaluate(*wanted) if wanted else [])
+        points = known + (self._evaluate(problem, wanted) if wanted else [])
         if self.mu == "estimate":
             q = estimate_q(state.q, x - state.point.x, state.centre_move)
             state = state._replace(q=q, centre_move=y - state.centre)
         return state._replace(point=points[0], centre=y, warm=points[-1], k=state.k + 1, alpha=alpha)
+
+    def _evaluate(self, problem: Problem, points: list[Array]) -> list[Evaluation]:
+        """The last is the warm start. As published, what no step or comparison reads is monitoring."""
+        if not self._exact or self.warm_start == "better":
+            return problem.evaluate(*points)
+        unread = points if traits_of(self.inner).blind and self.warm_start == "iterate" else points[:-1]
+        return [monitor(problem, x) for x in unread] + [problem.evaluate(x)[0] for x in points[len(unread) :]]
 
     def _safeguard(self, old: CatalystState, new: CatalystState) -> CatalystState:
         """Reject a rise, and drop momentum that points uphill (O'Donoghue and Candes 2015)."""
@@ -183,6 +214,13 @@ class Catalyst(Declares):
         if is_uphill and not np.array_equal(new.centre, x_next.x):
             return _restarted(old, x_next, damping)
         return new._replace(damping=damping)
+
+
+class _GoldenStart(Relaxed):
+    """The schedule for which rule C1 is proved."""
+
+    def first(self, q: float) -> float:
+        return math.sqrt(q) or (math.sqrt(5) - 1) / 2
 
 
 def _begun(problem: Problem, state: CatalystState, alpha: float) -> CatalystState:

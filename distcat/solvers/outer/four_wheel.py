@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,8 @@ import numpy as np
 from distcat.arrays import Array
 from distcat.errors import InputError, check_methods, check_range
 from distcat.problems.problem import ROUNDING, Evaluation, Problem
+from distcat.solvers.as_published import published_form
+from distcat.solvers.gradient.proximal_gradient import composite_start
 from distcat.solvers.inner.svrg import SVRG
 from distcat.solvers.momentum import next_alpha
 from distcat.solvers.protocols import Declares, Traits, traits_of
@@ -72,6 +74,7 @@ class FourWheelCatalyst(Declares):
     adaptive: bool = True
     restart: bool = True
     max_inner: int = 100
+    _exact: bool = field(default=False, kw_only=True, repr=False)  # as published
 
     def __post_init__(self) -> None:
         check_methods("inner", self.inner, "kappa", "step")
@@ -83,6 +86,9 @@ class FourWheelCatalyst(Declares):
     @property
     def traits(self) -> Traits:
         return traits_of(self.inner).within("4wd-catalyst")
+
+    def as_published(self) -> "FourWheelCatalyst":
+        return replace(self, inner=published_form(self.inner), restart=False, _exact=True)
 
     def start(self, problem: Problem, x: Array) -> FourWheelState:
         [point] = problem.evaluate(x)
@@ -120,7 +126,7 @@ class FourWheelCatalyst(Declares):
         for _ in range(MAX_DOUBLINGS if self.adaptive else self.max_inner):
             h = Subproblem(problem, x.x, kappa, state.inner_steps, memory)
             state = state._replace(inner_steps=state.inner_steps + 1)
-            z, slope = _with_subgradient(h, h.evaluated_step(self.inner, z))
+            z, slope = _with_subgradient(h, self._inner_step(h, z, z is x))
             proximal = kappa * (z.x - x.x)
             descends = not z._replace(objective=h.value(z)).is_above(x.objective)
             if descends and _is_within(slope, proximal, h, z):
@@ -142,12 +148,17 @@ class FourWheelCatalyst(Declares):
                 break
             h = Subproblem(problem, y.x, kappa_c, state.inner_steps, memory)
             state = state._replace(inner_steps=state.inner_steps + 1)
-            z = h.evaluated_step(self.inner, z)
+            z = self._inner_step(h, z, z is y)
             if not self.adaptive:
                 z, slope = _with_subgradient(h, z)
                 if _is_within(slope, kappa_c * (z.x - y.x) / (state.k + 1), h, z):
                     break
         return z, state._replace(momentum_memory=memory)
+
+    def _inner_step(self, h: Subproblem, z: Evaluation, is_first: bool) -> Evaluation:
+        return h.evaluated_step(
+            self.inner, composite_start(h, z, self.inner) if self._exact and is_first else z
+        )
 
     def _kappa_c(self, problem: Problem, at: Evaluation) -> float:
         own = self.inner.kappa(problem, at)  # which also refuses a problem that it cannot solve

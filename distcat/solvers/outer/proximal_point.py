@@ -53,6 +53,9 @@ class PPM(Declares):
     def traits(self) -> Traits:
         return replace(traits_of(self.inner).within(""), name=type(self).__name__.lower())
 
+    def as_published(self) -> "PPM":
+        return self  # the papers leave open how a subproblem is solved
+
     def start(self, problem: Problem, x: Array) -> CatalystState:
         check_convex(problem, type(self).__name__)
         return Catalyst(self._inner(problem)).start(problem, x)

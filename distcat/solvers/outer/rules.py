@@ -2,19 +2,38 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from distcat.errors import check_number
 from distcat.problems.problem import ROUNDING, Evaluation
 from distcat.solvers.subproblem import InnerMethod, Solution, Subproblem
 
 RULES = ("one-pass", "C1", "C2")
 
 
+@dataclass(frozen=True)
+class Relative:
+    """A rule for `Catalyst`: end a subproblem at z once its gap is at most delta_k kappa |z - y_k|^2 / 2.
+
+    `delta` is a number, or a function of k = 0, 1, ... The paper's C2 is such a rule.
+    """
+
+    delta: float | Callable[[int], float]
+
+    def __post_init__(self) -> None:
+        if not callable(self.delta):
+            check_number("delta", self.delta)
+
+    def at(self, k: int) -> float:
+        check_number(f"delta({k})", delta := self.delta(k) if callable(self.delta) else self.delta)
+        return delta
+
+
 class Rule(NamedTuple):
     """For the subproblem that gives x_{k+1}."""
 
-    name: str | Callable[[int], float]
+    name: str | Relative | Callable[[int], float]
     k: int
     q: float
     initial_error: float  # a bound on F(x_0) - F*
@@ -40,5 +59,6 @@ class Rule(NamedTuple):
         k, root = self.k + 1, math.sqrt(self.q)
         if self.name == "C1":  # absolute
             return 2 / 9 * self.initial_error * ((1 - 0.9 * root) ** k if self.q else (k + 2) ** -4.1)
-        offset = at.x - h.centre  # C2 is relative
-        return (root / (2 - root) if self.q else (k + 1) ** -2) * h.kappa * float(offset @ offset) / 2
+        delta = root / (2 - root) if self.q else (k + 1) ** -2  # C2
+        delta, offset = self.name.at(self.k) if isinstance(self.name, Relative) else delta, at.x - h.centre
+        return delta * h.kappa * float(offset @ offset) / 2

@@ -1,0 +1,149 @@
+"""Mini-batch SGD and Adam. Each step is a round, and an iteration is a pass."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from distcat.arrays import Array
+from distcat.errors import check_methods, check_range
+from distcat.problems.problem import Evaluation, Problem
+from distcat.solvers.baselines.steps import (
+    Plan,
+    StepSize,
+    batch_smoothness,
+    check_settings,
+    prox_of_rest,
+    ridge,
+    step_at,
+)
+from distcat.solvers.compression import Compressor
+from distcat.solvers.local_shard import LocalShard
+from distcat.solvers.monitoring import monitor
+from distcat.solvers.protocols import Traits
+from distcat.solvers.workers import Workers
+
+
+class SGDState(NamedTuple):
+    point: Evaluation
+    t: int  # steps so far
+    first: float  # the default's first step
+    step: float = 0.0  # the last one taken
+    m: Any = 0.0  # Adam's means of the gradients, and of their squares
+    v: Any = 0.0
+
+    @property
+    def figures(self) -> dict[str, Any]:
+        return {"step": self.step}
+
+
+def _scaled_gradient(shard: LocalShard, x: Array, batch: int, factor: float) -> Array:
+    return factor * (shard.gradient(x, shard.draw(batch)) + ridge(shard.penalty) * x)
+
+
+@dataclass(frozen=True)
+class SGD:
+    """x <- prox(x - step g), with g the mean of the shards' mini-batch gradients (Robbins and Monro 1951).
+
+    Parameters
+    ----------
+    step_size : float or callable, optional
+        A number, or a function of the steps so far. Default: 1 over a batch's smoothness, and over the root
+        of 1 + the passes so far.
+    batch : int, optional
+        Rows from each shard. Default: the square root of a shard's rows.
+    compress : Compressor, optional
+        For each shard's step. `TopK()` makes this the SGD with memory of Stich, Cordonnier and Jaggi (2018).
+    """
+
+    step_size: StepSize = None
+    batch: int | None = None
+    compress: Compressor | None = None
+
+    traits = Traits(name="sgd", convex=False)
+
+    def __post_init__(self) -> None:
+        check_settings(self.step_size, batch=self.batch)
+        if self.compress is not None:
+            check_methods("compress", self.compress, "compress", "expand")
+
+    def as_published(self) -> Self:
+        return self
+
+    def start(self, problem: Problem, x: Array) -> SGDState:
+        point = monitor(problem, x)
+        return SGDState(point, 0, 0.0 if self.step_size else _first_step(problem, point, self.batch))
+
+    def steps(self, problem: Problem, state: SGDState) -> Iterator[SGDState]:
+        workers, (batch, steps) = Workers(problem), Plan.of(problem, self.batch)
+        while True:
+            x = state.point.x
+            for t in range(state.t, state.t + steps):
+                step = step_at(self.step_size, t, state.first, t / steps)
+                move = workers.run(_scaled_gradient, x, batch, step, step=t, compress=self.compress)
+                x = prox_of_rest(problem.penalty, x - move, step)
+            yield (state := SGDState(monitor(problem, x), t + 1, state.first, step))
+
+
+def _first_step(problem: Problem, at: Evaluation, batch: int | None) -> float:
+    rows = Plan.of(problem, batch).batch * problem.shards.count
+    return 1 / (batch_smoothness(problem, at, rows) + float(np.max(ridge(problem.penalty))))
+
+
+@dataclass(frozen=True)
+class Adam:
+    """SGD with running means of the gradient and of its square, which scale each entry (Kingma and Ba 2015).
+
+    L1 takes each entry's own step in its prox. With a `penalty`, all entries share the mean square.
+
+    Parameters
+    ----------
+    step_size : float or callable, optional
+        A number, or a function of the steps so far. Default: what makes the first step as long as `SGD`'s,
+        over the root of 1 + the passes so far.
+    batch : int, optional
+        As for `SGD`.
+    beta1, beta2, epsilon : float
+    """
+
+    step_size: StepSize = None
+    batch: int | None = None
+    beta1: float = 0.9
+    beta2: float = 0.999
+    epsilon: float = 1e-8
+
+    traits = Traits(name="adam", convex=False)
+
+    def __post_init__(self) -> None:
+        check_settings(self.step_size, batch=self.batch)
+        check_range("beta1", self.beta1, at_least=0, below=1)
+        check_range("beta2", self.beta2, at_least=0, below=1)
+        check_range("epsilon", self.epsilon, above=0)
+
+    def as_published(self) -> Self:
+        return self
+
+    def start(self, problem: Problem, x: Array) -> SGDState:
+        if self.step_size:
+            return SGDState(monitor(problem, x), 0, 0.0)
+        [point] = problem.evaluate(x)
+        slope = float(np.linalg.norm(point.gradient)) / problem.size**0.5 + self.epsilon
+        return SGDState(point, 0, slope * _first_step(problem, point, self.batch))
+
+    def steps(self, problem: Problem, state: SGDState) -> Iterator[SGDState]:
+        workers, (batch, steps) = Workers(problem), Plan.of(problem, self.batch)
+        while True:
+            x, m, v = state.point.x, state.m, state.v
+            for t in range(state.t, state.t + steps):
+                g, step = (
+                    workers.run(_scaled_gradient, x, batch, 1.0, step=t),
+                    step_at(self.step_size, t, state.first, t / steps),
+                )
+                m = self.beta1 * m + (1 - self.beta1) * g
+                v = self.beta2 * v + (1 - self.beta2) * (
+                    g * g if problem.penalty.elastic_net else np.mean(g * g)
+                )
+                each = step / (np.sqrt(v / (1 - self.beta2 ** (t + 1))) + self.epsilon)
+                x = prox_of_rest(problem.penalty, x - each * m / (1 - self.beta1 ** (t + 1)), each)
+            yield (state := SGDState(monitor(problem, x), t + 1, state.first, step, m, v))
