@@ -57,7 +57,7 @@ def check_gradient(data: Any, loss: Loss | FiniteSum, *, tol: float = 1e-5, seed
 def _entries(loss: Loss | FiniteSum) -> dict[str, slice]:
     if isinstance(loss, FiniteSum) and loss.layout.names:
         names = (f"the gradient of {name!r} is off" for name in loss.layout.names)
-        return dict(zip(names, loss.layout.spans(), strict=True))
+        return dict(zip(names, loss.layout.spans, strict=True))
     return {"the gradient is off": slice(None)}
 
 

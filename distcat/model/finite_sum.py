@@ -9,7 +9,7 @@ from distcat.arrays import Array
 from distcat.data.storage import Place
 from distcat.model import archive
 from distcat.model.summary import summarise_sum
-from distcat.problems.finite_sum.definition import Layout
+from distcat.problems.finite_sum.layout import Layout
 
 KIND = "finite-sum"
 _KEPT = ("objective", "gap", "status", "settings")

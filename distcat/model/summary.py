@@ -77,7 +77,13 @@ def _facts(model: Fitted) -> Iterator[tuple[str, str]]:
 
 
 def _penalties(settings: dict[str, Any]) -> list[str]:
-    return [f"{name} = {settings[name]:g}" for name in ("l1", "l2") if settings.get(name)]
+    terms = []
+    for name in ("l1", "l2"):
+        if isinstance(given := settings.get(name), dict):  # a finite sum's, for each named entry
+            terms += [f"{name} = {value:g} on {entry}" for entry, value in given.items() if value]
+        elif given:
+            terms.append(f"{name} = {given:g}")
+    return terms
 
 
 def _outcome(model: Any) -> Iterator[tuple[str, str]]:

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 import numpy as np
 
 import distcat
+from distcat.problems.finite_sum.layout import SparseGradient
 
 
 def squares(w, X, y, weight, xp):
@@ -39,3 +40,42 @@ def classification(rows=300, width=6, seed=0):
 def sharded(data, shards=3, shuffle=True):
     with distcat.Cluster(workers=1, runtime="local", device="cpu", threads=1) as cluster:
         yield cluster.load(data, shards=shards, shuffle=shuffle)
+
+
+def softmax(W, X, y, weight, xp):
+    """y holds a row's probability of each class."""
+    z = X @ W
+    z = z - z.max(axis=1, keepdims=True)
+    log_p = z - xp.log(xp.exp(z).sum(axis=1, keepdims=True))
+    return -weight @ (y * log_p).sum(axis=1), X.T @ (weight[:, None] * (xp.exp(log_p) - y))
+
+
+def classes(rows=400, width=12, count=3, spread=30.0):
+    """Columns whose sizes differ by `spread`, and one-hot labels."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((rows, width)) * np.geomspace(1, 1 / spread, width)
+    z = X @ rng.standard_normal((width, count)) + rng.gumbel(size=(rows, count))
+    return X, np.eye(count)[z.argmax(axis=1)]
+
+
+def factors(p, X, y, weight, xp):
+    users, items = X[:, 0].astype(int), X[:, 1].astype(int)
+    u, v = p["U"][users], p["V"][items]
+    error = (u * v).sum(axis=1) + p["mean"] - y
+    slope = (weight * error)[:, None]
+    rows = {"U": SparseGradient(users, slope * v), "V": SparseGradient(items, slope * u)}
+    return weight @ error**2 / 2, rows | {"mean": slope.sum()}
+
+
+def ratings(rows=1500, users=60, items=30, rank=2):
+    """A factorisation with sparse gradients, and its data."""
+    rng = np.random.default_rng(0)
+    U, V = rng.standard_normal((users, rank)), rng.standard_normal((items, rank))
+    i, j = rng.integers(users, size=rows), rng.integers(items, size=rows)
+    y = (U[i] * V[j]).sum(axis=1) + 1 + 0.1 * rng.standard_normal(rows)
+    start = {
+        "U": U + rng.standard_normal(U.shape) / 2,
+        "V": V + rng.standard_normal(V.shape) / 2,
+        "mean": 0.0,
+    }
+    return distcat.FiniteSum(factors, start), np.column_stack([i, j]) * 1.0, y

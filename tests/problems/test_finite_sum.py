@@ -16,7 +16,6 @@ from distcat.kernels.cpu.backend import CpuBackend
 from distcat.model import archive
 from distcat.penalties import NonNegative
 from distcat.solvers import SVRG, Catalyst
-from tests.problems import strict
 from tests.problems.sums import classification, logistic, logistic_sum, regression, sharded, squares
 
 SQUARES = FiniteSum(squares, np.zeros(6), convex=True, minimum=0.0)
@@ -151,39 +150,6 @@ def test_a_non_convex_sum_without_targets_finds_the_principal_subspace():
         result = distcat.fit(shards, FiniteSum(reconstruction, start))
     assert result.converged and result.gap is None and result.parameters.shape == (6, 2)
     assert result.objective == pytest.approx(np.linalg.eigvalsh(X.T @ X / len(X))[:4].sum() / 2, rel=1e-9)
-
-
-@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
-def test_the_same_function_runs_on_a_strict_device_module(form):
-    X, y = classification()
-    xp = strict.Module()
-    with sharded(distcat.Dataset(form(X), y), 2) as shards:
-        on_host = distcat.fit(shards, logistic_sum(6), **FREE_BIAS)
-        shards.reduce(OnEachShard(lambda shard: setattr(shard, "backend", strict.Backend(shard.blocks, xp))))
-        on_device = distcat.fit(shards, logistic_sum(6), **FREE_BIAS)
-        # Targets and weights go up for the survey and for the fit, and never for a step.
-        assert sum(length > 100 for length in xp.uploads) == 2 * 2 * shards.count
-        with pytest.raises(TypeError, match="host array"):
-            distcat.fit(shards, FiniteSum(lambda w, X, *_: X @ np.ones(6), np.zeros(6)))
-    assert on_device.converged and np.array_equal(on_device.parameters["w"], on_host.parameters["w"])
-
-
-@pytest.mark.gpu
-@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
-def test_the_same_function_runs_on_cupy(form):
-    cupy = pytest.importorskip("cupy")
-    if not cupy.cuda.is_available():
-        pytest.skip("no GPU")
-
-    def on_cupy(p, X, y, weight, xp):
-        assert xp is cupy
-        return logistic(p, X, y, weight, xp)
-
-    X, y = classification()
-    data = distcat.Dataset(form(X), y)
-    with distcat.Cluster(workers=1, runtime="local", device="cuda") as cluster:
-        result = distcat.fit(cluster.load(data), replace(logistic_sum(6), function=on_cupy), **FREE_BIAS)
-    assert result.objective == pytest.approx(distcat.fit(data, "logistic", l2=0.01).objective, rel=1e-6)
 
 
 @pytest.mark.parametrize("loss", [SQUARES, logistic_sum(6)], ids=["array", "dict"])

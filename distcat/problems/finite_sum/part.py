@@ -1,33 +1,60 @@
 """A shard's share of a user's finite sum, on its worker."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from distcat.arrays import Array
+from distcat.arrays import Array, beside, is_on_device
 from distcat.data.scans import frozen
 from distcat.errors import InputError
 from distcat.kernels.view import by_block
-from distcat.problems.finite_sum.definition import Layout
+from distcat.problems.finite_sum.definition import FiniteSum
+from distcat.problems.finite_sum.layout import Gradient, Layout
+from distcat.problems.finite_sum.threads import library_threads
 from distcat.problems.penalty import FlatPenalty
 from distcat.problems.smoothness import power_method
 from distcat.runtime.task import Shard
 
-CHUNK = 1 << 14  # the most rows in a call, which bounds the function's temporaries
-SAMPLE = 64  # rows over which each evaluation measures the curvature
+CHUNK = 1 << 14  # by default the most rows in a call, which bounds the function's temporaries
+SAMPLE = 64  # rows over which an evaluation measures the curvature
 
-Batch = tuple[Any, Any, Any]  # X, y and weight, on the device
+
+class Calls(NamedTuple):
+    """What workers need of a `FiniteSum`."""
+
+    function: Callable[..., Any]
+    layout: Layout
+    dtype: Any
+    max_rows: int
+    is_sparse: bool = False  # it returns a `SparseGradient`
+
+    @staticmethod
+    def of(loss: FiniteSum) -> "Calls":
+        return Calls(loss.function, loss.layout, loss.dtype, loss.max_rows or CHUNK)
+
+
+class Batch(NamedTuple):
+    """The arguments of one call, on the device."""
+
+    X: Any
+    y: Any
+    weight: Any
 
 
 class SumPart:
-    """A `Part` that calls the user's function. Its curvature is the smoothness of a sample's mean."""
+    """A `Part` that calls the user's function. Its curvature is the smoothness of a sample's mean.
+
+    It adds gradients up in float64 on the worker's device, and answers where x is.
+    """
 
     penalty: FlatPenalty
 
-    def __init__(self, function: Callable[..., Any], layout: Layout, weight: float, shard: Shard) -> None:
-        self.function, self.layout, self.weight = function, layout, weight
+    def __init__(self, calls: Calls, weight: float, shard: Shard) -> None:
+        self.calls, self.layout, self.weight = calls, calls.layout, weight
         self.index, self.blocks, self.backend = shard.index, shard.blocks, shard.backend
+        self.xp = shard.backend.xp
         self.memory: dict[str, Any] = {}
         self.swept = 0
         self._labels: list[tuple[Any, Any]] = []
@@ -40,63 +67,105 @@ class SumPart:
 
         # One block holds the sample, so that measuring takes one call a step.
         number = int(np.argmax([s.sum() for s in weights]))
-        rows = np.random.default_rng(0).permutation(np.flatnonzero(weights[number]))[:SAMPLE]
-        self.sample, self._sample_weight = (number, np.sort(rows)), float(weights[number][rows].sum())
-        self._snapshot = np.empty(0)
+        rows = np.flatnonzero(weights[number])
+        rows = np.random.default_rng(0).choice(rows, min(SAMPLE, len(rows)), replace=False)
+        self.sample, self._sample_weight = np.sort(rows) + self._starts[number], weights[number][rows].sum()
+        self._snapshot: Array | None = None
 
     def evaluate(self, x: Array, keep: bool = True) -> tuple[float, Array, float]:
-        loss, gradient = 0.0, np.zeros(len(x))
-        for number, rows in enumerate(np.diff(self._starts).tolist()):
-            for start in range(0, rows, CHUNK):
-                value, slope = self.call(x, self.batch(number, slice(start, min(start + CHUNK, rows))))
-                loss += value
-                gradient += slope
+        return *self.totals(x, keep), self._curvature(x) if self.share else 0.0
+
+    def totals(self, x: Array, keep: bool = True) -> tuple[float, Array]:
+        """`evaluate`, without the curvature."""
+        most, own = self.calls.max_rows, self.own(x)
+        batches = (
+            self._batch(number, slice(start, min(start + most, rows)))
+            for number, rows in enumerate(np.diff(self._starts).tolist())
+            for start in range(0, rows, most)
+        )
+        loss, gradient = self.summed(own, batches)
         if keep:
-            self._snapshot = x
-        return loss / self.weight, gradient / self.weight, self._curvature(x) if self.share else 0.0
+            self._snapshot = own
+        return loss / self.weight, beside(x, gradient / self.weight)
 
     def sums(self, x: Array, batch: Array) -> tuple[float, Array]:
-        terms = [self.call(x, self.batch(*rows)) for rows in by_block(self._starts, batch)]
-        return sum(t[0] for t in terms) / self.weight, sum((t[1] for t in terms), 0 * x) / self.weight
+        loss, gradient = self.summed(self.own(x), self.batches(batch))
+        return loss / self.weight, beside(x, gradient / self.weight)
 
     def snapshot(self, x: Array) -> None:
-        self._snapshot = x
+        self._snapshot = self.own(x)
 
     def difference(self, x: Array, batch: Array, remember: bool = False) -> Array:
         if remember:
             raise InputError(
                 "SAGA's table of one number a row exists only for a linear model. Use catalyst-svrg instead."
             )
-        change = np.zeros(len(x))
-        for number, chosen in by_block(self._starts, batch):
-            rows = self.batch(number, chosen)
-            change += self.call(x, rows)[1] - self.call(self._snapshot, rows)[1]
-        return change / self.weight
+        return beside(x, self.change(x, self.batches(batch)))
 
-    def batch(self, number: int, rows: slice | Array) -> Batch:
-        """Some rows of one block."""
-        y, weight = self._labels[number]
-        index = rows if isinstance(rows, slice) else self.backend.xp.asarray(rows)
-        return self.backend.features(number, rows), None if y is None else y[index], weight[index]
+    def change(self, x: Array, batches: Iterable[Batch]) -> Array:
+        """`difference`, for rows that are on the device already. It stays there."""
+        if self._snapshot is None:
+            raise InputError("`difference` needs a snapshot. Call part.snapshot(x) first.")
+        own, now, then = self.own(x), self.xp.zeros(len(x)), self.xp.zeros(len(x))
+        for rows in batches:
+            self.layout.add(now, self.call(own, rows)[1])
+            self.layout.add(then, self.call(self._snapshot, rows)[1])
+        return (now - then) / self.weight
 
-    def call(self, x: Array, batch: Batch) -> tuple[float, Array]:
-        """The user's value and gradient, on the host."""
-        xp = self.backend.xp
-        self.swept += batch[2].shape[0]
-        answer = self.function(self.layout.unflatten(xp.array(x)), *batch, xp)
+    def batches(self, rows: Array) -> Iterator[Batch]:
+        """These rows of the shard, in as few calls as may be."""
+        most = self.calls.max_rows
+        for number, chosen in by_block(self._starts, rows):
+            for start in range(0, len(chosen), most):
+                yield self._batch(number, chosen[start : start + most])
+
+    def staged(self, batches: list[Array]) -> Iterator[list[Batch]]:
+        """The calls for each of one block's batches. Their row numbers go to a GPU once, not at each step."""
+        number, most = int(np.searchsorted(self._starts, batches[0][0], "right")) - 1, self.calls.max_rows
+        order = self.xp.asarray(np.concatenate(batches) - self._starts[number])
+        for start, stop in pairwise(accumulate(map(len, batches), initial=0)):
+            yield [self._batch(number, order[i : min(i + most, stop)]) for i in range(start, stop, most)]
+
+    def own(self, x: Array) -> Array:
+        """A copy on the worker's device, of the function's type."""
+        return self.xp.array(x, self.calls.dtype or np.float64)
+
+    def call(self, own: Array, batch: Batch) -> tuple[Any, Gradient]:
+        """The user's value and gradient, left on the device. A sparse function gets no copy of its own."""
+        self.swept += len(batch.weight)
+        parameters = self.layout.unflatten(own if self.calls.is_sparse else own.copy())
+        with library_threads(getattr(self.backend, "threads", 1)):
+            answer = self.calls.function(parameters, *batch, self.xp)
         if not (isinstance(answer, tuple | list) and len(answer) == 2):
             raise InputError("A FiniteSum's function must return a pair: the value and the gradient.")
         value, gradient = answer
         if not (isinstance(value, int | float) or getattr(value, "shape", None) == ()):
             raise InputError("A FiniteSum's value must be one number. Sum it, as in weight @ losses.")
-        return float(value), self.layout.flatten(gradient, "The function's gradient")
+        return value, self.layout.gradient(gradient)
+
+    def summed(self, own: Array, batches: Iterable[Batch]) -> tuple[float, Array]:
+        loss, total = 0.0, self.xp.zeros(len(own))
+        for batch in batches:
+            value, gradient = self.call(own, batch)
+            loss += value.astype(np.float64) if is_on_device(value) else float(value)
+            self.layout.add(total, gradient)
+        return float(loss), total
+
+    def _batch(self, number: int, rows: slice | Array) -> Batch:
+        X, (y, weight) = self.backend.features(number, rows), self._labels[number]
+        if self.calls.dtype is not None and X.dtype != self.calls.dtype:
+            X = X.astype(self.calls.dtype)
+        index = rows if isinstance(rows, slice) else self.xp.asarray(rows)
+        return Batch(X, None if y is None else y[index], weight[index])
 
     def _curvature(self, x: Array) -> float:
-        sample = self.batch(*self.sample)
-        gradient = self.call(x, sample)[1]
-        total = power_method(lambda z: self.call(z, sample)[1] - gradient, x, np.random.default_rng(0))
-        return self.share * total / self._sample_weight
+        sample, x = list(self.batches(self.sample)), self.xp.asarray(x)
+        gradient = self.summed(self.own(x), sample)[1]
+        total = power_method(
+            lambda z: self.summed(self.own(z), sample)[1] - gradient, x, np.random.default_rng(0)
+        )
+        return self.share * total / float(self._sample_weight)
 
     def _upload(self, vector: Array | None) -> Any:
         # Read-only, or on the CPU the function could alter the caller's data.
-        return None if vector is None else self.backend.xp.asarray(frozen(vector))
+        return None if vector is None else self.xp.asarray(frozen(np.asarray(vector, self.calls.dtype)))

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distcat.arrays import Array
+from distcat.arrays import Array, beside
 from distcat.problems.penalty import feasible
 from distcat.problems.problem import Evaluation, Part, Problem
 from distcat.problems.smoothness import power_method
+from distcat.solvers.inner.batch_steps import steps_on
 from distcat.solvers.subproblem import Subproblem
 
 # Empirical: no experiment that set these is on record.
@@ -67,37 +68,32 @@ class MiniBatchEpochs:
         return min(rows, math.ceil(self.batch or max(math.sqrt(rows), sparse)))
 
     def _run(self, epoch: _Epoch, part: Part) -> tuple[Array]:
-        x, before, table_mean = epoch.start, epoch.start, epoch.gradient
         if part.share == 0:
-            return (np.zeros_like(x),)
-        rng = np.random.default_rng([*epoch.seed, part.index])
-        size = min(epoch.batch, part.rows)
-        part.snapshot(x)
-        smoothness = 0.0 if self.step_size else max(_smoothness(part, x, size, rng), epoch.least_smoothness)
+            return (np.zeros_like(epoch.start),)
+        rng, size = np.random.default_rng([*epoch.seed, part.index]), min(epoch.batch, part.rows)
+        steps = steps_on(part, epoch.start, epoch.gradient, epoch.centre, epoch.kappa, self.remember)
+        least = epoch.least_smoothness
+        smoothness = 0.0 if self.step_size else max(_smoothness(part, steps.x, size, rng), least)
 
-        for batch in _batches(part, size, self.passes, rng):
-            change = part.difference(x, batch, self.remember) / part.share
-            if not (length := float(np.linalg.norm(change))) < math.inf:
-                return (part.share * before,)  # x overflows, or has left the function's domain
-            if distance := float(np.linalg.norm(x - epoch.start)):
-                smoothness = max(smoothness, length / distance * part.rows / size)
-            step = (self.step_size or STEP / smoothness) * len(batch) / size
-            moved = x - step * (change * (part.rows / len(batch)) + table_mean - epoch.kappa * epoch.centre)
-            damping = 1 + step * epoch.kappa
-            before, x = x, part.penalty.prox(moved / damping, step / damping)
-            if self.remember:
-                table_mean = table_mean + change
-        return (part.share * x,)
+        for batches in _batches(part, size, self.passes, rng):
+            for rows, batch in zip(map(len, batches), steps.staged(batches), strict=True):
+                length, distance = steps.look(batch)
+                if not length < math.inf:  # x overflows, or has left the function's domain
+                    return (beside(epoch.start, part.share * steps.retreat()),)
+                if distance:
+                    smoothness = max(smoothness, length / distance * part.rows / size)
+                steps.take((self.step_size or STEP / smoothness) * rows / size, part.rows / rows)
+        return (beside(epoch.start, part.share * steps.last()),)
 
 
-def _batches(part: Part, size: int, passes: float, rng: np.random.Generator) -> Iterator[Array]:
+def _batches(part: Part, size: int, passes: float, rng: np.random.Generator) -> Iterator[list[Array]]:
     """Shuffled rows, a block at a time, since a shard's blocks need not all fit in memory."""
     starts = np.cumsum([0, *(block.rows for block in part.blocks)])
     for done in range(math.ceil(passes)):
         for number in rng.permutation(len(starts) - 1):
             rows = starts[number] + rng.permutation(starts[number + 1] - starts[number])
             rows = rows[: math.ceil(min(passes - done, 1) * len(rows))]
-            yield from np.array_split(rows, math.ceil(len(rows) / size))
+            yield np.array_split(rows, math.ceil(len(rows) / size))
 
 
 def _smoothness(part: Part, x: Array, size: int, rng: np.random.Generator) -> float:
