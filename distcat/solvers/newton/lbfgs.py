@@ -6,10 +6,12 @@ import numpy as np
 
 from distcat.arrays import Array
 from distcat.errors import check_range
+from distcat.problems.penalty import ElasticNet
 from distcat.problems.problem import FLAT, Evaluation, Problem
 from distcat.solvers.gradient.proximal_gradient import ProximalGradient
 from distcat.solvers.newton.line_search import KAPPA, backtrack
 from distcat.solvers.newton.metric import Curvature, Identity
+from distcat.solvers.newton.projected import projected_step
 from distcat.solvers.newton.secant import Pair, pair, pair_between, remember, secant_step, two_loop
 from distcat.solvers.protocols import Traits
 from distcat.solvers.subproblem import Subproblem
@@ -21,8 +23,9 @@ FEW_COLUMNS = 0.5  # a shard with a smaller share of them sends less by listing 
 class LBFGS:
     """Limited-memory BFGS (Liu and Nocedal 1989), on any problem, convex or not. F never rises.
 
-    With an L1 penalty it is a form of OWL-QN (Andrew and Gao 2007). With a `penalty`, it seeks a fixed
-    point of the proximal gradient step, as ZeroFPR does (Themelis, Stella and Patrinos 2018).
+    With an L1 penalty it is a form of OWL-QN (Andrew and Gao 2007), and it projects onto a box in the same
+    way. With any other `penalty`, it seeks a fixed point of the proximal gradient step, as ZeroFPR does
+    (Themelis, Stella and Patrinos 2018).
 
     Parameters
     ----------
@@ -32,7 +35,7 @@ class LBFGS:
 
     pairs: int = 10
 
-    traits = Traits(name="lbfgs", convex=False)
+    traits = Traits(name="lbfgs", convex=False, on_device=True)
 
     def __post_init__(self) -> None:
         check_range("pairs", self.pairs, at_least=1, whole=True)
@@ -47,17 +50,29 @@ class LBFGS:
                 problem.shards.count > 1 and design.columns_held(problem.shards.count) < FEW_COLUMNS
             )
             problem.measured["split"] = is_scattered and problem.split() is not None
-        if (penalty := problem.penalty.elastic_net) is None:
+        if problem.design and (net := problem.penalty.elastic_net):
+            new, length, newest = _linear_step(subproblem, at, pairs, net)
+        elif not (bounded := problem.penalty.bounded):
             new, length, newest = _fixed_point_step(subproblem, at, pairs)
+        elif subproblem.memory.get("failed") == (place := (subproblem.value(at), subproblem.kappa)):
+            return at  # the same search would fail again
         else:
-            curvature = Curvature("identity", 1.0, max(at.curvature, FLAT), ())
-            metric = Identity(problem.design, penalty.smooth, curvature, penalty.l2 + subproblem.kappa)
-            slope = penalty.subgradient(at.x, subproblem.gradient(at))
-            new, length = backtrack(subproblem, at, secant_step(at.x, slope, penalty, metric, pairs)[1])
-            newest = pair_between(at, new, penalty.l2, subproblem.kappa)
+            new, length, newest = projected_step(subproblem, at, pairs, bounded)
+            subproblem.memory["failed"] = None if length or pairs else place
         subproblem.memory["pairs"] = remember(pairs, newest, self.pairs) if length else ()
         subproblem.memory["figures"] = {"metric": "identity", "metric_rows": 1.0, "step": length}
         return new
+
+
+def _linear_step(
+    h: Subproblem, at: Evaluation, pairs: tuple[Pair, ...], net: ElasticNet
+) -> tuple[Evaluation, float, Pair]:
+    """A linear model's curvature is known, so its first step has the right size and backtracking will do."""
+    curvature = Curvature("identity", 1.0, max(at.curvature, FLAT), ())
+    metric = Identity(h.problem.design, net.smooth, curvature, net.l2 + h.kappa)
+    slope = net.subgradient(at.x, h.gradient(at))
+    new, length = backtrack(h, at, secant_step(at.x, slope, net, metric, pairs)[1])
+    return new, length, pair_between(at, new, net.l2, h.kappa)
 
 
 def _fixed_point_step(
