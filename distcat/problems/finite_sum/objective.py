@@ -16,7 +16,7 @@ from distcat.problems.finite_sum.blocks import BlockPenalty
 from distcat.problems.finite_sum.definition import FiniteSum
 from distcat.problems.finite_sum.layout import Layout
 from distcat.problems.finite_sum.problem import SumProblem
-from distcat.problems.finite_sum.survey import Findings, survey
+from distcat.problems.finite_sum.survey import SumSurvey, survey
 from distcat.problems.linear.coordinates import per_column
 from distcat.problems.objective import Objective
 from distcat.problems.penalty import ElasticNet, FlatPenalty, feasible
@@ -46,10 +46,10 @@ class SumObjective(Objective):
                 raise InputError("l1 or l2 is a dict, and penalty is not. Give penalty by name too.")
             check_penalty(self.penalty, self.l1, self.penalty_factor)
 
-    def survey(self, shards: Reducer, narrow: bool = False) -> Findings:
+    def survey(self, shards: Reducer, narrow: bool = False) -> SumSurvey:
         return survey(shards, self.loss, self._penalised[1])
 
-    def problem(self, shards: Reducer, survey: Findings, seed: int, centre: Any, scale: Any) -> SumProblem:
+    def problem(self, shards: Reducer, survey: SumSurvey, seed: int, centre: Any, scale: Any) -> SumProblem:
         if not (isinstance(centre, bool) and isinstance(scale, bool)):
             raise InputError(ONLY_LINEAR)
         return SumProblem(shards, self.loss, *self._penalised, survey, seed)

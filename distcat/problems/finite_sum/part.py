@@ -35,7 +35,7 @@ class Calls(NamedTuple):
         return Calls(loss.function, loss.layout, loss.dtype, loss.max_rows or CHUNK)
 
 
-class Batch(NamedTuple):
+class SumBatch(NamedTuple):
     """The arguments of one call, on the device."""
 
     X: Any
@@ -102,7 +102,7 @@ class SumPart:
             )
         return beside(x, self.change(x, self.batches(batch)))
 
-    def change(self, x: Array, batches: Iterable[Batch]) -> Array:
+    def change(self, x: Array, batches: Iterable[SumBatch]) -> Array:
         """`difference`, for rows that are on the device already. It stays there."""
         if self._snapshot is None:
             raise InputError("`difference` needs a snapshot. Call part.snapshot(x) first.")
@@ -112,14 +112,14 @@ class SumPart:
             self.layout.add(then, self.call(self._snapshot, rows)[1])
         return (now - then) / self.weight
 
-    def batches(self, rows: Array) -> Iterator[Batch]:
+    def batches(self, rows: Array) -> Iterator[SumBatch]:
         """These rows of the shard, in as few calls as may be."""
         most = self.calls.max_rows
         for number, chosen in by_block(self._starts, rows):
             for start in range(0, len(chosen), most):
                 yield self._batch(number, chosen[start : start + most])
 
-    def staged(self, batches: list[Array]) -> Iterator[list[Batch]]:
+    def staged(self, batches: list[Array]) -> Iterator[list[SumBatch]]:
         """The calls for each of one block's batches. Their row numbers go to a GPU once, not at each step."""
         number, most = int(np.searchsorted(self._starts, batches[0][0], "right")) - 1, self.calls.max_rows
         order = self.xp.asarray(np.concatenate(batches) - self._starts[number])
@@ -130,7 +130,7 @@ class SumPart:
         """A copy on the worker's device, of the function's type."""
         return self.xp.array(x, self.calls.dtype or np.float64)
 
-    def call(self, own: Array, batch: Batch) -> tuple[Any, Gradient]:
+    def call(self, own: Array, batch: SumBatch) -> tuple[Any, Gradient]:
         """The user's value and gradient, left on the device. A sparse function gets no copy of its own."""
         self.swept += len(batch.weight)
         parameters = self.layout.unflatten(own if self.calls.is_sparse else own.copy())
@@ -143,7 +143,7 @@ class SumPart:
             raise InputError("A FiniteSum's value must be one number. Sum it, as in weight @ losses.")
         return value, self.layout.gradient(gradient)
 
-    def summed(self, own: Array, batches: Iterable[Batch]) -> tuple[float, Array]:
+    def summed(self, own: Array, batches: Iterable[SumBatch]) -> tuple[float, Array]:
         loss, total = 0.0, self.xp.zeros(len(own))
         for batch in batches:
             value, gradient = self.call(own, batch)
@@ -151,12 +151,12 @@ class SumPart:
             self.layout.add(total, gradient)
         return float(loss), total
 
-    def _batch(self, number: int, rows: slice | Array) -> Batch:
+    def _batch(self, number: int, rows: slice | Array) -> SumBatch:
         X, (y, weight) = self.backend.features(number, rows), self._labels[number]
         if self.calls.dtype is not None and X.dtype != self.calls.dtype:
             X = X.astype(self.calls.dtype)
         index = rows if isinstance(rows, slice) else self.xp.asarray(rows)
-        return Batch(X, None if y is None else y[index], weight[index])
+        return SumBatch(X, None if y is None else y[index], weight[index])
 
     def _curvature(self, x: Array) -> float:
         sample, x = list(self.batches(self.sample)), self.xp.asarray(x)

@@ -8,7 +8,7 @@ from distcat.arrays import Array
 from distcat.kernels.vectors import norm
 from distcat.problems.finite_sum.definition import FiniteSum
 from distcat.problems.finite_sum.part import SAMPLE, Calls, SumPart
-from distcat.problems.finite_sum.survey import Findings
+from distcat.problems.finite_sum.survey import SumSurvey
 from distcat.problems.penalty import FlatPenalty
 from distcat.problems.problem import Evaluation, Problem
 from distcat.runtime.task import Reducer
@@ -18,7 +18,13 @@ class SumProblem(Problem):
     """x holds the user's parameters end to end, in their own units."""
 
     def __init__(
-        self, shards: Reducer, loss: FiniteSum, penalty: FlatPenalty, start: Array, found: Findings, seed: int
+        self,
+        shards: Reducer,
+        loss: FiniteSum,
+        penalty: FlatPenalty,
+        start: Array,
+        found: SumSurvey,
+        seed: int,
     ) -> None:
         self.calls = Calls.of(loss)._replace(is_sparse=found.is_sparse)
         open_part, minimum = partial(SumPart, self.calls, found.weight), float(loss.minimum)

@@ -14,36 +14,36 @@ from distcat.problems.finite_sum.part import Calls, SumPart
 from distcat.runtime.task import Reducer, Reduction, Shard
 
 
-class Findings(NamedTuple):
+class SumSurvey(NamedTuple):
     weight: float  # of all rows
     swept: int = 0  # rows on which the function was tried
     is_float32: bool = False  # it gets or returns such numbers
     is_sparse: bool = False  # it returns a `SparseGradient`
 
-    def merge(self, other: "Findings") -> "Findings":
+    def merge(self, other: "SumSurvey") -> "SumSurvey":
         flags = self.is_float32 or other.is_float32, self.is_sparse or other.is_sparse
-        return Findings(self.weight + other.weight, self.swept + other.swept, *flags)
+        return SumSurvey(self.weight + other.weight, self.swept + other.swept, *flags)
 
 
-def survey(shards: Reducer, loss: FiniteSum, start: Array) -> Findings:
-    found = shards.reduce(Reduction(partial(_survey, Calls.of(loss), start), Findings.merge))
+def survey(shards: Reducer, loss: FiniteSum, start: Array) -> SumSurvey:
+    found = shards.reduce(Reduction(partial(_survey, Calls.of(loss), start), SumSurvey.merge))
     if not found.weight > 0:
         raise InputError("All weights are zero. Give at least one row a positive weight.")
     return found
 
 
-def _survey(calls: Calls, start: Array, shard: Shard) -> Findings:
+def _survey(calls: Calls, start: Array, shard: Shard) -> SumSurvey:
     if any(block.offset is not None for block in shard.blocks):
         raise InputError("A FiniteSum has no prediction to add offsets to. Make them a column of X.")
     part = SumPart(calls, 1.0, shard)
     if not part.share:
-        return Findings(0.0)
+        return SumSurvey(0.0)
     with np.errstate(over="ignore", invalid="ignore"):
         value, gradient = part.call(own := part.own(start), next(part.batches(part.sample[:2])))
         if len(part.sample) > 1:
             _check_sums(part, own, weighted=shard.blocks[0].weight is not None)
     is_float32 = any(_is_float32(numbers) for numbers in (own, value, *numbers_in(gradient)))
-    return Findings(part.share, part.swept, is_float32, any(isinstance(g, SparseGradient) for g in gradient))
+    return SumSurvey(part.share, part.swept, is_float32, any(isinstance(g, SparseGradient) for g in gradient))
 
 
 def _is_float32(numbers: Any) -> bool:

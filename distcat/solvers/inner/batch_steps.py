@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from distcat.arrays import Array, is_on_device, module_of, on_host, placed, soft
-from distcat.problems.finite_sum.part import Batch, SumPart
+from distcat.problems.finite_sum.part import SumBatch, SumPart
 from distcat.problems.penalty import Bounded
 from distcat.problems.problem import Part
 
@@ -90,7 +90,7 @@ class SparseSteps:
     def staged(self, batches: list[Array]) -> Iterable[Any]:
         return self.part.staged(batches)
 
-    def look(self, batch: list[Batch]) -> tuple[float, float]:
+    def look(self, batch: list[SumBatch]) -> tuple[float, float]:
         part, layout, sums = self.part, self.part.layout, self._sums
         touched = []
         for rows in batch:
