@@ -6,7 +6,7 @@ import click
 
 from distcat.cli import options
 from distcat.cli.doctor import doctor
-from distcat.cli.parsing import WHOLE, Sectioned
+from distcat.cli.parsing import LARGE_COUNT, WHOLE, Sectioned
 
 DONE, FAILED, BAD_INPUT, STOPPED_EARLY = range(4)  # the exit statuses, as the help below explains them
 
@@ -112,6 +112,42 @@ def shard(**arguments: Any) -> None:
     from distcat.cli.sharding import convert
 
     convert(**arguments)
+
+
+@distcat.command(
+    cls=Sectioned,
+    sections={
+        "problem": options.SWEEP_PROBLEM,
+        "settings": options.SWEPT,
+        "limits": options.SWEEP_LIMITS,
+        "columns": options.TRAINING_COLUMNS,
+        "files": options.FILES,
+        "cluster": options.SWEEP_CLUSTER,
+    },
+)
+@click.argument("data", nargs=-1, required=True)
+@click.option("-o", "--output", metavar="FOLDER", required=True, help="For the runs, tables and figures.")
+@click.option(
+    "--figures",
+    metavar="FORMAT",
+    type=click.Choice(["png", "pdf", "svg", "none"]),
+    default="png",
+    help="png (the default), pdf, svg or none. They need Matplotlib.",
+)
+@click.option(
+    "--project-rows", metavar="N", type=LARGE_COUNT, help="For the projection. Default: 1000 times the data."
+)
+@options.json
+@options.quiet
+def sweep(**arguments: Any) -> int:
+    """Compare solvers over workers, shards, sizes and networks.
+
+    It writes every run's history as one table, and draws the figures. Run the same command
+    again to resume. The exit status is 3 if a run failed, or if the sweep was interrupted.
+    """
+    from distcat.cli.sweeping import SweepCommand
+
+    return DONE if SweepCommand(**arguments).run() else STOPPED_EARLY
 
 
 doctor.short_help = "Show versions and devices, and test the GPUs."

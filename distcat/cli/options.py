@@ -5,7 +5,19 @@ from typing import Any
 
 import click
 
-from distcat.cli.parsing import AMOUNT, COUNT, SIZE, WHOLE, Section, named_numbers, split_commas
+from distcat.cli.parsing import (
+    AMOUNT,
+    COUNT,
+    LARGE_COUNT,
+    RATE,
+    SECONDS,
+    SIZE,
+    WHOLE,
+    Section,
+    list_of,
+    named_numbers,
+    split_commas,
+)
 
 
 def _option(flags: str, metavar: str | None, help: str, **settings: Any) -> click.Option:
@@ -186,6 +198,76 @@ CLUSTER = Section(
         ),
         _option("--min-workers", "N", "Start once this many are up. Default: all.", type=COUNT),
         _option("--wait", "SECONDS", "For the cluster to provide workers. Default: 300.", type=float),
+    ],
+)
+
+
+def _seeds(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
+    if text is None or "," not in text:
+        return text and LARGE_COUNT.convert(text, param, ctx)
+    return list_of(WHOLE)(ctx, param, text.removesuffix(","))
+
+
+def _split(text: str) -> str | float:
+    try:
+        return float(text)
+    except ValueError:
+        return text  # which `sweep` checks
+
+
+SWEPT = Section(
+    "Settings (lists take commas; every combination runs)",
+    [
+        _option(
+            "--solver solvers",
+            "NAMES",
+            "Names as for `distcat fit`, or module:object. Default: auto.",
+            multiple=True,
+            callback=split_commas,
+        ),
+        _option("--workers", "N,...", "Ray workers. Default: this process works.", callback=list_of(COUNT)),
+        _option("--shards", "N,...", "Default: one a worker.", callback=list_of(COUNT)),
+        _option("--rows", "N,...", "Use so many of the rows. Default: all.", callback=list_of(LARGE_COUNT)),
+        _option(
+            "--split",
+            "HOW,...",
+            "random (the default), label, or a Dirichlet concentration. Or given: each DATA is a shard.",
+            callback=list_of(click.types.FuncParamType(_split)),
+        ),
+        _option(
+            "--latency", "TIME,...", "Simulated, for each round, as in 0,10ms.", callback=list_of(SECONDS)
+        ),
+        _option(
+            "--bandwidth",
+            "RATE,...",
+            "Simulated, through the driver, as in none,100MB,1Gbit.",
+            callback=list_of(RATE),
+        ),
+        _option("--seeds", "N|A,B,...", "How many (default: 1), or which.", callback=_seeds),
+    ],
+)
+
+SWEEP_LIMITS = Section(
+    "When a run ends",
+    [
+        _option("--tol", "T", "At this relative error. Default: 1e-6.", type=AMOUNT),
+        _option("--max-rounds", "N", "Not counting those that only monitor.", type=LARGE_COUNT),
+        _option("--max-passes", "N", "Likewise.", type=AMOUNT),
+        _option("--time-limit", "SECONDS", "Of real time.", type=AMOUNT),
+        _option("--max-iter", "N", "Default: 1000, unless another limit is given.", type=WHOLE),
+        _option("--optimum", "F", "The least objective. Default: from a fit with auto.", type=float),
+    ],
+)
+
+SWEEP_CLUSTER = Section("Cluster", [o for o in CLUSTER.options if o.name not in ("workers", "shards")])
+
+SWEEP_PROBLEM = Section(
+    "Problem",
+    [
+        _ListingLosses(
+            ["--loss"], metavar="NAME", required=True, help="One of {names}; or module:object, a FiniteSum."
+        ),
+        *PROBLEM.options[1:],
     ],
 )
 

@@ -3,7 +3,7 @@
 import csv
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import click
@@ -89,7 +89,49 @@ class _Size(click.ParamType):
         return int(float(number) * (1024 if binary else 1000) ** " kmgt".index(prefix or " "))
 
 
+class _Count(click.ParamType):
+    name = "count"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
+        number = AMOUNT.convert(value, param, ctx)
+        if number < 1 or not number.is_integer():
+            self.fail(f"{value} is not a whole number, 1 or more.", param, ctx)
+        return int(number)
+
+
+class _Seconds(click.ParamType):
+    name = "time"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        found = re.fullmatch(r"0|(\d+\.?\d*) ?(s|ms|us)", str(value))
+        if found is None:
+            self.fail(f"{value!r} is not a time with its unit, such as 10ms or 0.5s.", param, ctx)
+        return float(found[1] or 0) / {"ms": 1e3, "us": 1e6}.get(found[2], 1)
+
+
+class _Rate(click.ParamType):
+    name = "rate"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float | None:
+        size = str(value).lower().removesuffix("/s")
+        if size == "none":
+            return None
+        return SIZE.convert(size.removesuffix("bit"), param, ctx) / (8 if size.endswith("bit") else 1)
+
+
+def list_of(kind: click.ParamType) -> Callable[[click.Context, click.Parameter, Any], list[Any] | None]:
+    """A callback for values with commas between them."""
+
+    def convert(ctx: click.Context, param: click.Parameter, text: str | None) -> list[Any] | None:
+        return None if text is None else [kind.convert(item.strip(), param, ctx) for item in text.split(",")]
+
+    return convert
+
+
 AMOUNT = _Amount()
+LARGE_COUNT = _Count()  # it may be written as 1e6
+SECONDS = _Seconds()
+RATE = _Rate()
 SIZE = _Size()
 COUNT = click.IntRange(min=1)
 WHOLE = click.IntRange(min=0)

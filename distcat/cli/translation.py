@@ -21,12 +21,16 @@ def named_loss(problem: Options) -> Loss | None:
 
 def objective_arguments(problem: Options, schema: Schema) -> Options:
     """Those that `fit` and `fit_path` share, with names and labels looked up in the data."""
-    arguments: Options = {name: problem[name] for name in ("fit_intercept", "standardize") if name in problem}
+    arguments = switches(problem)
     if "penalty_factor" in problem:
         arguments["penalty_factor"] = by_name(problem["penalty_factor"], schema)
     if isinstance(weights := problem.get("class_weight"), dict):
         weights = {_label(text, schema): weight for text, weight in weights.items()}
     return arguments | {"class_weight": weights}
+
+
+def switches(problem: Options) -> Options:
+    return {name: problem[name] for name in ("fit_intercept", "standardize") if name in problem}
 
 
 def penalty_arguments(problem: Options) -> Options:

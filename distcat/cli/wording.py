@@ -2,9 +2,9 @@
 
 import re
 
-from distcat.cli.options import CLUSTER, FILES, PATH, PROBLEM, SOLVING, TRAINING_COLUMNS
+from distcat.cli.options import CLUSTER, FILES, PATH, PROBLEM, SOLVING, SWEEP_LIMITS, TRAINING_COLUMNS
 
-_SECTIONS = PROBLEM, PATH, SOLVING, TRAINING_COLUMNS, FILES, CLUSTER
+_SECTIONS = PROBLEM, PATH, SOLVING, TRAINING_COLUMNS, FILES, CLUSTER, SWEEP_LIMITS
 _FLAGS = {str(option.name): option.opts[0] for section in _SECTIONS for option in section.options}
 _FLAGS["header"] = "--header or --no-header"
 
@@ -25,6 +25,8 @@ _PHRASES = {
         "Predict from Python, with distcat.load(path, loss=...)"
     ),
     "runtime='local' works without it": "Without --workers, no Ray is needed",
+    "Give a function of the rows, or none": "Drop --optimum",
+    "Give a dict, with a name for each": "Name each once",
     "use runtime='local'": "drop --workers and --address",
 }
 

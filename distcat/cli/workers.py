@@ -23,12 +23,17 @@ def source(paths: Sequence[str], options: Options) -> Source:
     return read(paths, **options)
 
 
-def start(options: Options, screen: Screen) -> Cluster:
+def is_on_ray(options: Options) -> bool:
     on_ray = "workers" in options or "address" in options
     if not on_ray and options.keys() & {"min_workers", "resources", "wait", "gpus_per_worker"}:
         raise InputError(
             "--min-workers, --wait, --resource and --gpus-per-worker need --workers or --address."
         )
+    return on_ray
+
+
+def start(options: Options, screen: Screen) -> Cluster:
+    on_ray = is_on_ray(options)
     screen.doing("Starting the workers")
     arguments = {name: value for name, value in options.items() if name != "shards"}
     cluster = Cluster(runtime="ray" if on_ray else "local", **arguments)

@@ -1,0 +1,1 @@
+"""Scaling experiments: fits over a grid of settings, their table, and their figures."""
