@@ -17,6 +17,7 @@ _HOMES = {
     "FiniteSum": "problems.finite_sum.definition",
     "InputError": "errors",
     "Loss": "losses",
+    "SparseGradient": "problems.finite_sum.layout",
     "cauchy": "losses",
     "check_gradient": "fitting.check_gradient",
     "fit": "fitting.fit",
@@ -45,6 +46,7 @@ if TYPE_CHECKING:
     from distcat.model.loading import load as load
     from distcat.model.scoring.scores import score as score
     from distcat.problems.finite_sum.definition import FiniteSum as FiniteSum
+    from distcat.problems.finite_sum.layout import SparseGradient as SparseGradient
     from distcat.runtime.cluster import Cluster as Cluster
     from distcat.runtime.sharding import write_shards as write_shards
 else:

@@ -20,14 +20,13 @@ ROOT = Path(__file__).parents[1]
 
 # A released name stays for good. Add to these lists; never take from them.
 EXPORTS = {
-    "distcat": """Cluster ClusterError ConvergenceWarning Dataset FiniteSum InputError Loss cauchy
-        check_gradient fit fit_path huber load read score split write_shards""",
-    "distcat.solvers": """AGM LBFGS MISO NAPG PPM RWAPG SAG SAGA SDCA SNAPG SVRG Catalyst ChambolleDossal
-        Constant
-        CoordinateDescent Evaluation Finito FourWheelCatalyst Function Gueler InnerMethod Newton Problem
-        ProximalGradient QNing
-        Relaxed Schedule Solver Subproblem Traits alone iterate
-        open_problem""",
+    "distcat": """Cluster ClusterError ConvergenceWarning Dataset FiniteSum InputError Loss SparseGradient
+        cauchy check_gradient fit fit_path huber load read score split write_shards""",
+    "distcat.solvers": """ADMM AGM Adam Catalyst ChambolleDossal Constant CoordinateDescent Evaluation
+        Finito FourWheelCatalyst Function Gueler InnerMethod Iterate Katyusha LBFGS LocalSGD LocalShard MISO
+        NAPG Newton PPM Problem ProximalGradient QNing RWAPG Relative Relaxed SAG SAGA SDCA SGD SNAPG SVRG
+        Scaffold Schedule Solver Subproblem TopK Traits Workers alone iterate monitor open_problem
+        published""",
     "distcat.penalties": "Box GroupLasso MCP NonNegative PENALTIES Penalty Simplex",
     "distcat.estimators": "Classifier ClassifierCV Regressor RegressorCV",
     "distcat.report": "write_report",
