@@ -139,7 +139,7 @@ class Certificate:
             unit = np.abs(slopes).max()
             shares = nnls(effects / unit, -slopes / unit, maxiter=100 * len(cuts))[0]
         is_convex = shares.min() >= 0 and shares.sum() <= 1
-        if is_convex and self._is_level(slopes + effects @ shares, point, slopes):
+        if is_convex and self._is_level(slopes + effects @ shares, point, np.abs(slopes).max()):
             self._accept(_mix(cuts, np.append(1 - shares.sum(), shares)))
 
     def _accept(self, cut: Cut, bound: float | None = None) -> None:
@@ -157,9 +157,9 @@ class Certificate:
         self.lower = max(self.lower, bound)
 
     @staticmethod
-    def _is_level(slopes: Array, point: Evaluation, cancelled: Array | float = 0.0) -> bool:
-        """Whether slopes are zero, to the rounding of the sums that gave them."""
-        typical = np.sqrt(abs(point.loss) * point.curvature) + np.max(np.abs(cancelled))
+    def _is_level(slopes: Array, point: Evaluation, cancelled: float = 0.0) -> bool:
+        """Whether slopes are zero, to the rounding of the sums that gave them, and of any `cancelled`."""
+        typical = np.sqrt(abs(point.loss) * point.curvature) + cancelled
         return bool((np.abs(slopes) <= ROUNDING * typical).all())
 
     def _bound(self, cut: Cut) -> float:
