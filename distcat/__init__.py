@@ -18,6 +18,7 @@ _HOMES = {
     "InputError": "errors",
     "Loss": "losses",
     "SparseGradient": "problems.finite_sum.layout",
+    "Sweep": "experiments.results",
     "cauchy": "losses",
     "check_gradient": "fitting.check_gradient",
     "fit": "fitting.fit",
@@ -27,6 +28,7 @@ _HOMES = {
     "read": "data.read",
     "score": "model.scoring.scores",
     "split": "data.skew",
+    "sweep": "experiments.sweep",
     "write_shards": "runtime.sharding",
 }
 
@@ -37,6 +39,8 @@ if TYPE_CHECKING:
     from distcat.errors import ClusterError as ClusterError
     from distcat.errors import ConvergenceWarning as ConvergenceWarning
     from distcat.errors import InputError as InputError
+    from distcat.experiments.results import Sweep as Sweep
+    from distcat.experiments.sweep import sweep as sweep
     from distcat.fitting.check_gradient import check_gradient as check_gradient
     from distcat.fitting.fit import fit as fit
     from distcat.fitting.path.fit_path import fit_path as fit_path

@@ -21,7 +21,7 @@ ROOT = Path(__file__).parents[1]
 # A released name stays for good. Add to these lists; never take from them.
 EXPORTS = {
     "distcat": """Cluster ClusterError ConvergenceWarning Dataset FiniteSum InputError Loss SparseGradient
-        cauchy check_gradient fit fit_path huber load read score split write_shards""",
+        Sweep cauchy check_gradient fit fit_path huber load read score split sweep write_shards""",
     "distcat.solvers": """ADMM AGM Adam Catalyst ChambolleDossal Constant CoordinateDescent Evaluation
         Finito FourWheelCatalyst Function Gueler InnerMethod Iterate Katyusha LBFGS LocalSGD LocalShard MISO
         NAPG Newton PPM Problem ProximalGradient QNing RWAPG Relative Relaxed SAG SAGA SDCA SGD SNAPG SVRG
@@ -34,7 +34,7 @@ EXPORTS = {
 
 # Each package or loose module imports only from those before it.
 LAYERS = """arrays errors text losses penalties
-    data kernels runtime problems solvers model report fitting estimators cli __main__"""
+    data kernels runtime problems solvers model report fitting experiments estimators cli __main__"""
 
 # These load other modules only when asked for a name, so they stand above every layer.
 LAZY = {"distcat", "distcat.moved"}
@@ -48,6 +48,9 @@ HOMES = {
     ],
     "cupy": ["distcat.kernels.cuda"],
     "cupyx": ["distcat.kernels.cuda"],
+    "jax": ["distcat.problems.finite_sum.jax_function"],
+    "matplotlib": ["distcat.experiments.figures"],
+    "torch": ["distcat.problems.finite_sum.torch_module"],
 }
 
 
