@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from distcat.errors import InputError, check_number
 from distcat.fitting.criteria import Criterion
 from distcat.model.result import Record
-from distcat.problems.problem import ROUNDING, Evaluation, Problem
+from distcat.problems.problem import Evaluation, Problem
 from distcat.runtime.shards import Shards
 from distcat.solvers.monitoring import FREE, Cost, monitored, monitoring
 from distcat.solvers.protocols import State
@@ -140,7 +140,7 @@ def run(
         if resumed is not None and (iteration == first or point.matches(stored)):
             stored, point = point, resumed
         best = best or point
-        before, noise = best.objective, ROUNDING * abs(best.objective)
+        before, noise = best.objective, best.rounding * abs(best.objective)
         with monitoring(problem):
             if not point.matches(last) and point.objective < math.inf:
                 measure, last = criterion.observe(point), point

@@ -22,6 +22,7 @@ from distcat.fitting.size import check_size
 from distcat.kernels.vectors import on_threads, vector_module
 from distcat.model.result import Record, Report
 from distcat.problems.certificate import Certificate
+from distcat.problems.linear.entry_scale import entry_scale
 from distcat.problems.linear.statistics import Statistics
 from distcat.problems.objective import Objective
 from distcat.problems.problem import Evaluation
@@ -74,6 +75,9 @@ class Session(ExitStack):
                 centre = self._unused("centre", centre)
             if not traits.scaled:
                 scale = self._unused("scale", scale)
+            elif traits.scaled == "entries" and scale is True:
+                design = objective.problem(shards, survey, int(seed), False, False).design
+                scale = design is None or entry_scale(design)
             self.problem = objective.problem(shards, survey, int(seed), centre, scale)
             stack.callback(self.problem.close)
             if traits.on_device:

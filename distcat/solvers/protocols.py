@@ -53,8 +53,9 @@ class Traits:
     ----------
     name : str
         What results call it. Default: the name of its class.
-    centred, scaled : bool
+    centred, scaled : bool or str
         Whether it may be given centred and scaled columns. `centred="dense"` excludes sparse rows.
+        `scaled="entries"` asks for entries of one size, and not for columns of one variance.
     convex : bool
         It needs a convex problem.
     rough : bool
@@ -77,7 +78,7 @@ class Traits:
 
     name: str = ""
     centred: bool | str = True
-    scaled: bool = True
+    scaled: bool | str = True
     convex: bool = True
     rough: bool = False
     warm_start: str | None = None
@@ -90,7 +91,9 @@ class Traits:
 
     def within(self, outer: str) -> "Traits":
         """Those of an outer loop around this inner method."""
-        return Traits(name=f"{outer}-{self.name}", centred=self.centred, scaled=self.scaled)
+        return Traits(
+            name=f"{outer}-{self.name}", centred=self.centred, scaled=self.scaled, on_device=self.on_device
+        )
 
 
 class Declares:

@@ -218,7 +218,7 @@ def test_the_guards_hold_long_after_convergence(solver):
 def test_the_test_on_values_alone_would_let_l_explode(monkeypatch):
     def by_values_alone(u, y):
         divergence = u.loss - y.loss - y.gradient @ (u.x - y.x)
-        return None if abs(divergence) <= 16 * line_search.EPSILON * (u.loss + y.loss) else divergence
+        return None if abs(divergence) <= 16 * y.epsilon * (u.loss + y.loss) else divergence
 
     monkeypatch.setattr(line_search, "bregman", by_values_alone)
     problem, L = small_residual_lasso()

@@ -59,7 +59,7 @@ class Katyusha:
     batch: int | None = None
     _exact: bool = field(default=False, kw_only=True, repr=False)  # as published
 
-    traits = Traits(name="katyusha", convex=False)
+    traits = Traits(name="katyusha", convex=False, scaled="entries")
 
     def __post_init__(self) -> None:
         check_range("L", self.L, above=0)

@@ -77,7 +77,7 @@ class LocalSGD:
     batch: int | None = None
     local_steps: int | None = None
 
-    traits = Traits(name="local-sgd", convex=False)
+    traits = Traits(name="local-sgd", convex=False, scaled="entries")
 
     def __post_init__(self) -> None:
         check_settings(self.step_size, batch=self.batch, local_steps=self.local_steps)
@@ -117,7 +117,7 @@ class Scaffold(LocalSGD):
 
     global_step: float = 1.0
 
-    traits = Traits(name="scaffold", convex=False)
+    traits = Traits(name="scaffold", convex=False, scaled="entries")
 
     def __post_init__(self) -> None:
         super().__post_init__()

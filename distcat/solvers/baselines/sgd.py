@@ -61,7 +61,7 @@ class SGD:
     batch: int | None = None
     compress: Compressor | None = None
 
-    traits = Traits(name="sgd", convex=False)
+    traits = Traits(name="sgd", convex=False, scaled="entries")
 
     def __post_init__(self) -> None:
         check_settings(self.step_size, batch=self.batch)
@@ -113,7 +113,7 @@ class Adam:
     beta2: float = 0.999
     epsilon: float = 1e-8
 
-    traits = Traits(name="adam", convex=False)
+    traits = Traits(name="adam", convex=False, scaled="entries")
 
     def __post_init__(self) -> None:
         check_settings(self.step_size, batch=self.batch)

@@ -81,7 +81,7 @@ class AGM:
     @property
     def traits(self) -> Traits:
         is_named = isinstance(self.variant, str)
-        return Traits(name="agm", convex=False, centred=is_named, scaled=is_named)
+        return Traits(name="agm", convex=False, centred=is_named, scaled=is_named, on_device=is_named)
 
     def as_published(self) -> "AGM":
         return replace(self, _exact=True)
@@ -179,7 +179,7 @@ class _Entropy(_Euclidean):
     def interior(self, x: Array) -> Array:
         """x, or a point near it with no zero, since the steps multiply."""
         w, rest = self._split(x)
-        return x if w.min() > 0 else self._join(np.maximum(w, 1e-3 * self.total / w.shape[-1]), rest)
+        return x if float(w.min()) > 0 else self._join(np.maximum(w, 1e-3 * self.total / w.shape[-1]), rest)
 
     def step(self, v: Array, y: Evaluation, h: float) -> Array:
         (w, rest), (slope, rest_slope) = self._split(v), self._split(y.gradient)

@@ -2,12 +2,9 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from distcat.errors import InputError
 from distcat.problems.problem import Evaluation, Problem
 
-EPSILON = float(np.finfo(float).eps)
 MAX_DOUBLINGS = 100
 
 
@@ -30,7 +27,7 @@ def bregman(u: Evaluation, y: Evaluation) -> float | None:
     move = u.x - y.x
     divergence = u.loss - y.loss - float(y.gradient @ move)
     # With small residuals f is far below the terms that it was summed from, so the second test is needed.
-    if abs(divergence) <= _rounding(u, y) or move @ move <= EPSILON * (y.x @ y.x):
+    if abs(divergence) <= _rounding(u, y) or float(move @ move - y.epsilon * (y.x @ y.x)) <= 0:
         return None
     return divergence
 
@@ -46,7 +43,7 @@ def is_majorised(u: Evaluation, y: Evaluation, L: float, squared_distance: float
 
 
 def _rounding(u: Evaluation, y: Evaluation) -> float:
-    return 16 * EPSILON * (abs(u.loss) + abs(y.loss))
+    return 16 * y.epsilon * (abs(u.loss) + abs(y.loss))
 
 
 def convexity(problem: Problem, mu: float | None) -> tuple[float, float]:

@@ -51,7 +51,7 @@ class NAPG:
     mu: float | None = None
     shrink: float = 0.9
 
-    traits = Traits(name="napg", convex=False)
+    traits = Traits(name="napg", convex=False, on_device=True)
 
     def __post_init__(self) -> None:
         check_range("L", self.L, above=0)

@@ -23,7 +23,7 @@ class ProximalGradient:
 
     L: float | None = None
 
-    traits = Traits(name="proximal-gradient", convex=False)
+    traits = Traits(name="proximal-gradient", convex=False, on_device=True)
 
     def __post_init__(self) -> None:
         check_range("L", self.L, above=0)

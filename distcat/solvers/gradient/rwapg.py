@@ -66,7 +66,7 @@ class RWAPG:
     restart: bool = False
     _exact: bool = field(default=False, kw_only=True, repr=False)  # as published
 
-    traits = Traits(name="rwapg", convex=False)
+    traits = Traits(name="rwapg", convex=False, on_device=True)
 
     def __post_init__(self) -> None:
         check_methods("momentum", self.momentum, "first", "next")
@@ -118,7 +118,7 @@ class RWAPG:
             x_next, [y_next] = x, problem.evaluate(self._y(x.x, v, alpha, q))
         if not y_next.is_finite and self._exact:
             x_next = y_next  # it has diverged
-        elif not y_next.is_finite or (self.restart and (y.x - z.x) @ (z.x - x.x) > 0):
+        elif not y_next.is_finite or (self.restart and float((y.x - z.x) @ (z.x - x.x)) > 0):
             return self._without_momentum(problem, x_next, L, mu, state.restarts + 1)
         elif isinstance(self.mu, str) and (divergence := bregman(y_next, y)) is not None:
             move = y_next.x - y.x

@@ -84,7 +84,7 @@ class SNAPG:
     shrink: float = 0.9
     _exact: bool = field(default=False, kw_only=True, repr=False)  # as published
 
-    traits = Traits(name="snapg")
+    traits = Traits(name="snapg", on_device=True)
 
     def __post_init__(self) -> None:
         check_choice("variant", self.variant, VARIANTS)

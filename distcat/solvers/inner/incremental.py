@@ -128,7 +128,8 @@ class SAG(_Incremental):
 
     step_size: float | None = None
 
-    traits = Traits(name="sag", centred="dense")  # centring would make sparse steps dense
+    # Centring would make sparse steps dense.
+    traits = Traits(name="sag", centred="dense", scaled="entries")
 
     def __post_init__(self) -> None:
         check_range("step_size", self.step_size, above=0)
@@ -161,7 +162,7 @@ class MISO(_Incremental):
 
     proximal: ClassVar[bool] = True
     # It starts from its table, so evaluating the centre would be wasted.
-    traits = Traits(name="miso", centred="dense", warm_start="iterate")
+    traits = Traits(name="miso", centred="dense", scaled="entries", warm_start="iterate")
 
     def __post_init__(self) -> None:
         check_range("convexity", self.convexity, above=0)
@@ -194,7 +195,7 @@ class Finito(_Incremental):
     a proximal term about each pass's start adds what is lacking.
     """
 
-    traits = Traits(name="finito", centred="dense", warm_start="iterate")
+    traits = Traits(name="finito", centred="dense", scaled="entries", warm_start="iterate")
 
     def kappa(self, problem: Problem, at: Evaluation) -> float:
         if (size := 8 * _shard_rows(problem) * problem.size) > MAX_POINT_BYTES:

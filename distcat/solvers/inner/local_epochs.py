@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distcat.arrays import Array
+from distcat.arrays import Array, beside, module_of, same
 from distcat.kernels.backend import Epoch
 from distcat.problems.linear.part import LinearPart
 from distcat.problems.problem import Evaluation
@@ -45,10 +45,13 @@ class LocalEpochs:
         problem, (design, _) = subproblem.problem, linear_elastic_net(subproblem.problem, "A compiled epoch")
         memory, sizes = subproblem.memory, None
         if self.damp and design.loss.is_exponential:
-            sizes = np.sqrt(design.mean_squares / np.append(design.statistics.frequency.clip(1e-12), 1))
+            if "entry_sizes" not in memory:
+                frequency = np.append(design.statistics.frequency.clip(1e-12), 1)
+                memory["entry_sizes"] = beside(at.x, np.sqrt(design.mean_squares / frequency))
+            sizes = memory["entry_sizes"]
         due = not design.loss.quadratic and (subproblem.number < EARLY or subproblem.number % INTERVAL == 0)
         measure = self.damp and problem.shards.count > 1 and (due or "diagonal" not in memory)
-        centre = None if np.array_equal(subproblem.centre, at.x) else subproblem.centre
+        centre = None if same(subproblem.centre, at.x) else subproblem.centre
         diagonal, seed = memory.get("diagonal"), subproblem.seed()
         request = _Request(at.x, at.gradient, centre, subproblem.kappa, seed, sizes, diagonal, measure)
         x, diagonal = problem.gather(partial(self._run, request))
@@ -64,7 +67,7 @@ class LocalEpochs:
         assert penalty is not None
         part.snapshot(x)
         centre = x if request.centre is None else request.centre
-        damping = np.zeros(part.shape)
+        damping = module_of(x).zeros(part.shape)
         if request.entry_sizes is not None:
             # Enough that no coefficient's slope alone moves a prediction by more than about 1.
             slope = penalty.subgradient(x, request.gradient + request.kappa * (x - centre))

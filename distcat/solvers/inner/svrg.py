@@ -53,7 +53,7 @@ class SVRG(Declares):
     damp: bool = True
 
     remember = False
-    traits = Traits(name="svrg", rough=True)
+    traits = Traits(name="svrg", rough=True, on_device=True)
 
     def __post_init__(self) -> None:
         check_choice("mode", self.mode, ("local", "synchronous"))
@@ -150,4 +150,4 @@ class SAGA(SVRG):
     """
 
     remember = True
-    traits = Traits(name="saga", rough=True)
+    traits = Traits(name="saga", rough=True, on_device=True)

@@ -5,9 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from distcat.arrays import Array
+from distcat.arrays import Array, same
 from distcat.errors import InputError, check_choice, check_methods, check_range, has_methods
 from distcat.problems.problem import Evaluation, Problem
 from distcat.solvers.as_published import no_published_form, published_form
@@ -187,7 +185,7 @@ class Catalyst(Declares):
         if where != "iterate" and state.kappa:
             start = y if where == "centre" else x + (1 - q) * (y - state.centre)
         known = [] if solution.evaluation is None else [solution.evaluation]
-        wanted = ([x] if np.array_equal(x, start) else [x, start])[len(known) :]
+        wanted = ([x] if same(x, start) else [x, start])[len(known) :]
         points = known + (self._evaluate(problem, wanted) if wanted else [])
         if self.mu == "estimate":
             q = estimate_q(state.q, x - state.point.x, state.centre_move)
@@ -207,11 +205,11 @@ class Catalyst(Declares):
         if not self.restart:
             return new
         if x_next.is_above(x.objective):
-            damping = after_failure(old.damping, 0 if np.array_equal(old.centre, x.x) else old.k)
+            damping = after_failure(old.damping, 0 if same(old.centre, x.x) else old.k)
             return _restarted(old, x, damping)
         damping = after_success(old.damping, old.restarts)
-        is_uphill = not new.warm.is_finite or (old.centre - x_next.x) @ (x_next.x - x.x) > 0
-        if is_uphill and not np.array_equal(new.centre, x_next.x):
+        is_uphill = not new.warm.is_finite or float((old.centre - x_next.x) @ (x_next.x - x.x)) > 0
+        if is_uphill and not same(new.centre, x_next.x):
             return _restarted(old, x_next, damping)
         return new._replace(damping=damping)
 

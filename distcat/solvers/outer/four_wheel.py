@@ -9,7 +9,8 @@ import numpy as np
 
 from distcat.arrays import Array
 from distcat.errors import InputError, check_methods, check_range
-from distcat.problems.problem import ROUNDING, Evaluation, Problem
+from distcat.kernels.vectors import norm
+from distcat.problems.problem import Evaluation, Problem
 from distcat.solvers.as_published import published_form
 from distcat.solvers.gradient.proximal_gradient import composite_start
 from distcat.solvers.inner.svrg import SVRG
@@ -130,7 +131,7 @@ class FourWheelCatalyst(Declares):
             proximal = kappa * (z.x - x.x)
             descends = not z._replace(objective=h.value(z)).is_above(x.objective)
             if descends and _is_within(slope, proximal, h, z):
-                stationarity = float(np.linalg.norm(slope - proximal))
+                stationarity = norm(slope - proximal)
                 return z, state._replace(kappa=kappa, stationarity=stationarity, descent_memory=memory)
             if self.adaptive:
                 kappa, z, memory = 2 * kappa, x, dict(state.descent_memory)
@@ -181,5 +182,5 @@ def _is_within(slope: Array, bound: Array, h: Subproblem, z: Evaluation) -> bool
     if z.objective == math.inf:
         return False
     smoothness = h.problem.mean_smoothness(z)
-    noise = ROUNDING * ((smoothness + h.kappa) * np.linalg.norm(z.x) + math.sqrt(smoothness * abs(z.loss)))
-    return bool(np.linalg.norm(slope) <= np.linalg.norm(bound) + noise)
+    noise = z.rounding * ((smoothness + h.kappa) * norm(z.x) + math.sqrt(smoothness * abs(z.loss)))
+    return norm(slope) <= norm(bound) + noise

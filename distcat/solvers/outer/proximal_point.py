@@ -51,7 +51,9 @@ class PPM(Declares):
 
     @property
     def traits(self) -> Traits:
-        return replace(traits_of(self.inner).within(""), name=type(self).__name__.lower())
+        return replace(
+            traits_of(self.inner or ProximalGradient()).within(""), name=type(self).__name__.lower()
+        )
 
     def as_published(self) -> "PPM":
         return self  # the papers leave open how a subproblem is solved

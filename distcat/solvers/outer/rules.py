@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from distcat.errors import check_number
-from distcat.problems.problem import ROUNDING, Evaluation
+from distcat.problems.problem import Evaluation
 from distcat.solvers.subproblem import InnerMethod, Solution, Subproblem
 
 RULES = ("one-pass", "C1", "C2")
@@ -48,8 +48,12 @@ class Rule(NamedTuple):
             at, h = h.evaluated_step(inner, at), replace(h, number=h.number + 1)
             if not h.value(at) <= self.ceiling:
                 break
-            previous, error, noise = error, h.error(at), ROUNDING * abs(at.objective)
-            if error <= ROUNDING * noise or previous <= error <= noise or not error > self._tolerance(h, at):
+            previous, error, noise = error, h.error(at), at.rounding * abs(at.objective)
+            if (
+                error <= at.rounding * noise
+                or previous <= error <= noise
+                or not error > self._tolerance(h, at)
+            ):
                 break
         return Solution(at.x, at, h.number)
 
