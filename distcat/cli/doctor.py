@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 ROWS = 200_000  # of each trial fit
 _PACKAGES = ("distcat", "numpy", "scipy", "numba", "pyarrow", "ray")
 _SOLVERS = ("auto", "catalyst-svrg")  # whole passes and Gram matrices, then epochs at full width
+_WIDTHS = (28, 1000, 2000, 4000, 4100)  # of dense rows, to reach every variant of their kernels
 _TOL = 1e-6
 
 
@@ -110,6 +111,8 @@ def _examine() -> Iterator[str]:
         for loss in LOSSES.values():
             for outputs in (3, WARP + 1) if loss.multiclass else (1,):
                 verify(gpu, kind, loss, outputs)
+        for width in () if kind.sparse else _WIDTHS:
+            verify(gpu, kind, LOSSES["logistic"], 1, width)
         yield f"Kernels on {kind} rows agree with the CPU, for {len(LOSSES)} losses"
 
     with Cluster(1, "local", device="cuda") as on_gpu, Cluster(1, "local", device="cpu") as on_cpu:

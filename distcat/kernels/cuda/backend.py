@@ -11,9 +11,10 @@ from distcat.arrays import Array
 from distcat.data.block import Block
 from distcat.errors import InputError
 from distcat.kernels.backend import Frame, LaneSetup, Moments
-from distcat.kernels.cuda.chunks import Chunk, split
+from distcat.kernels.cuda.chunks import split
 from distcat.kernels.cuda.gpu import DeviceArray, Gpu
-from distcat.kernels.cuda.program import WARP, totals
+from distcat.kernels.cuda.products import operands, sum_powers
+from distcat.kernels.cuda.program import lanes_for
 from distcat.kernels.cuda.rows import CudaRows
 from distcat.kernels.cuda.take import take_rows
 from distcat.kernels.view import View
@@ -45,33 +46,33 @@ class CudaBackend:
         return take_rows(self.gpu, chunks, lambda: self.blocks[number], rows)
 
     def moments(self, view: View) -> Moments:
-        gpu, d = self.gpu, self.width
-        sums = {
-            "anchor": gpu.zeros((d,)),
-            "previous": gpu.upload(np.full(d, -1), np.int32),
-            "powers": gpu.zeros((4, d)),
-            "totals": totals(gpu, 2),
-        }
+        gpu, d, weight, rows = self.gpu, self.width, 0.0, 0
+        anchor, powers = gpu.zeros((d,)), gpu.zeros((4, d))
+        previous = gpu.cupy.full(d, -1, np.int32)
         for chunk in self.chunks:
-            weights = {"weight": gpu.upload(view.weights(chunk.block()))}
-            chunk.launch("moments", chunk.rows * WARP, chunk.matrix() | sums | weights)
-        anchor, previous, (count, mass, linear, square), found = map(gpu.download, sums.values())
-        weight, rows = found.sum(axis=0).tolist()
+            weights = view.weights(chunk.block())
+            weight += chunk.rows if weights is None else float(weights.sum())
+            rows += chunk.rows if weights is None else int(np.count_nonzero(weights))
+            arguments = chunk.matrix() | {"weight": gpu.upload(weights), "anchor": anchor, "about": anchor}
+            lanes = lanes_for(chunk.entries / chunk.rows / 4)
+            chunk.launch(
+                "find_anchors", chunk.rows * lanes, arguments | {"lanes": lanes, "previous": previous}
+            )
+            sum_powers(chunk, "add_moments", arguments | {"out": powers})
+        is_dense = any(not chunk.kind.sparse for chunk in self.chunks)
+        before = np.arange(-1, d - 1, dtype=np.int32) if is_dense else gpu.download(previous)
+        linear, square, mass, count = gpu.download(powers)
         with np.errstate(over="ignore", invalid="ignore"):  # the driver names a column that overflows
             mean = np.divide(linear, mass, out=np.zeros(d), where=mass > 0)
             spread = np.maximum(square - mean * linear, 0)
-        return Moments(weight, mass, mean + anchor, spread, previous, count < rows)
+        return Moments(weight, mass, mean + gpu.download(anchor), spread, before, count < rows)
 
     def scores(self, model: Array) -> Iterator[Array]:
-        arguments = {"model": self.gpu.upload(model), "K": model.shape[1]}
-
-        def score(chunk: Chunk) -> Array:
-            z = self.gpu.empty((chunk.rows, model.shape[1]))
-            chunk.launch("scores", chunk.rows * WARP, chunk.matrix() | arguments | {"z": z})
-            return self.gpu.download(z)
-
+        gpu, K, point = self.gpu, model.shape[1], self.gpu.upload(model)
         for _, chunks in groupby(self.chunks, lambda chunk: chunk.number):
-            yield np.concatenate([score(chunk) for chunk in chunks])
+            runs = [run.scores(point) for chunk in chunks for run in operands(chunk, chunk.matrix(), K)]
+            z = runs[0] if len(runs) == 1 else gpu.cupy.concatenate(runs)
+            yield z if gpu.holds(model) else gpu.download(z)
 
     def open(self, view: View, frame: Frame) -> CudaRows:
         return CudaRows(self.gpu, self.chunks, view, frame)

@@ -10,23 +10,27 @@ from distcat.kernels.backend import Epoch, GramPlan, Rows
 from distcat.kernels.cpu.backend import CpuBackend
 from distcat.kernels.cuda.backend import CudaBackend
 from distcat.kernels.cuda.gpu import Gpu
-from distcat.kernels.cuda.program import WARP
 from distcat.kernels.cuda.rows import CudaRows
 from distcat.kernels.cuda.sampling import Sizes, draw
 from distcat.kernels.cuda.trial import Trial
 
 TOLERANCE = 1e-9  # sums differ in order alone, which costs about 1e-15
+ROUGH = 1e-5  # for sums in float32
+_BLOCKS = "each class's Gram matrix"
 _MOST_PAIRED = 4  # classes whose pairs' Gram matrices are compared
 
 Comparison = tuple[str, Any, Any]
 """What was computed, then the GPU's and the CPU's answer: an array, or a tuple of them."""
 
 
-def first_mismatch(gpu: Gpu, trial: Trial) -> str | None:
-    """The first result that differs from the CPU's, in words. Later ones might build on it."""
+def first_mismatch(gpu: Gpu, trial: Trial, brief: bool = False) -> str | None:
+    """The first result that differs from the CPU's, in words. Later ones might build on it.
+
+    A `brief` check takes only the passes whose course depends on the rows' width.
+    """
     with np.errstate(all="ignore"):
-        for name, found, expected in _comparisons(gpu, trial):
-            if not (error := relative_error(found, expected)) <= TOLERANCE:
+        for name, found, expected in _comparisons(gpu, trial, brief):
+            if not (error := relative_error(found, expected)) <= (ROUGH if name == _BLOCKS else TOLERANCE):
                 return f"{name} differs from the CPU's by {error:.2g} of its size"
     return None
 
@@ -43,9 +47,10 @@ def relative_error(found: Any, expected: Any) -> float:
     return float(np.abs(found[differs] - expected[differs]).max(initial=0) / size)
 
 
-def _comparisons(gpu: Gpu, trial: Trial) -> Iterator[Comparison]:
+def _comparisons(gpu: Gpu, trial: Trial, brief: bool) -> Iterator[Comparison]:
     rng, K = np.random.default_rng(1), trial.view.outputs
     backends = CudaBackend(gpu, trial.blocks, trial.width), CpuBackend(trial.doubles(), trial.width, 1)
+    backends[0].chunks[-1].by_column = None  # so that sparse rows are summed both ways
     start, other = rng.normal(0, 0.5 / np.sqrt(min(trial.width, 64)), (2, trial.width + 1, K))
     start[::3] = 0
     start[-1] *= trial.frame.intercept
@@ -70,9 +75,13 @@ def _comparisons(gpu: Gpu, trial: Trial) -> Iterator[Comparison]:
     yield both("evaluate", other, False)
     yield both("largest_row")
     yield both("diagonal", shift)
+    yield both("difference", other, batch[:10], False)
+    if brief:
+        return
     yield both("gram", GramPlan(shift, trial.tail, 1.0, 0, False))
     if trial.view.loss.softmax and K <= _MOST_PAIRED:
         yield both("gram", GramPlan(shift, (0, 0), 1.0, 0, True))
+        yield _BLOCKS, *both("gram", GramPlan(shift, (0, 0), 1.0, 0, False, each_class=0.1))[1:]
     if trial.view.loss.softmax:
         yield both("mixed_dual", 0.9, np.full(K, 0.1 / K))
     yield from _sampling(ours, trial, rng)
@@ -99,12 +108,9 @@ def _model(trial: Trial, x: Array) -> Array:
 
 def _sampling(rows: CudaRows, trial: Trial, rng: np.random.Generator) -> Iterator[Comparison]:
     """Each row must be drawn as often as its size says, to within one."""
-    gpu, piece, count, v = rows.gpu, rows.pieces[0], 150, rng.standard_normal(trial.width + 1)
-    product = gpu.zeros(v.shape)
+    gpu, piece, count = rows.gpu, rows.pieces[0], 150
     with piece.state() as state:
         drawn = draw(piece, state, Sizes(0.25, 0.5), count, rng)
-        arguments = piece.chunk.matrix() | state | drawn | {"model": gpu.upload(v), "product": product}
-        piece.launch("hessian_times", count * WARP, arguments)
         h, norm = gpu.download(state["h"]), gpu.download(state["norm"])
     weights = trial.blocks[0].weight
     sizes = (h + 0.25 * (1 if weights is None else weights[: piece.rows])) * (norm + 0.5)
@@ -112,12 +118,10 @@ def _sampling(rows: CudaRows, trial: Trial, rng: np.random.Generator) -> Iterato
     times = (samples[:, None] == np.arange(piece.rows)).sum(axis=0)
     yield "sampling", (times.sum(), times), (count, np.clip(times, np.floor(expected), np.ceil(expected)))
     yield "sampling", gpu.download(drawn["inverse"]), 1 / sizes[samples]
-    X = np.column_stack([trial.X[samples], np.ones(count)])
-    yield "the Hessian product", gpu.download(product), X.T @ (X @ v * (h / sizes)[samples])
 
 
 def _steps(ours: CudaRows, theirs: Rows, trial: Trial, epoch: Epoch) -> Iterator[Comparison]:
-    """One warp's steps, against the same steps written out in full."""
+    """Steps of width 1, against the same steps written out in full."""
     steps, gpu, first = ours.steps(epoch), ours.gpu, 0
     x, gradient, count = epoch.start.copy(), epoch.gradient.copy(), 12
     for piece in ours.pieces:

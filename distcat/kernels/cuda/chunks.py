@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -12,7 +13,7 @@ from distcat.data.block import Block, Csr
 from distcat.data.rows import cut, take
 from distcat.kernels.cuda.conveyor import Conveyor, conveyor
 from distcat.kernels.cuda.gpu import Gpu
-from distcat.kernels.cuda.program import Formulas, Kind, program
+from distcat.kernels.cuda.program import AHEAD, STRETCH, Formulas, Kind, lanes_for, program
 from distcat.kernels.view import View
 
 Arguments = dict[str, Any]
@@ -20,6 +21,8 @@ Arguments = dict[str, Any]
 
 _ROW_BYTES = 80  # besides its entries: a row's pointer, its offset, a fit's state and a sampler's sums
 _STATE_BYTES = 40  # a row, of a fit with one output
+_SORTING_BYTES = 40  # an entry: its copy by column, and what the sort takes meanwhile
+_MOST_WORK = 256 << 20
 _LARGEST_SPARE = 4 << 30
 
 
@@ -46,17 +49,36 @@ class Chunk:
         self, gpu: Gpu, blocks: Sequence[Block], number: int, block: Block, span: tuple[int, int], room: int
     ) -> None:
         """It stays on the device if it takes no more than `room` bytes."""
-        self._gpu, self._blocks, self.number, self.span = gpu, blocks, number, span
+        self.gpu, self._blocks, self.number, self.span = gpu, blocks, number, span
         self.kind, self.rows = Kind.of(block), span[1] - span[0]
         self.launch = program(gpu, self.kind, Formulas.of(None).snippets).launch
         block = cut(block, *span)
-        self.entries = block.values.size
+        X, self.entries = block.features, block.values.size
+        self.width = X.width if isinstance(X, Csr) else X.shape[1]
+        loads = self.entries / self.rows / (1 if self.kind.sparse else 16 // block.values.itemsize)
+        self.lanes = lanes_for(loads / AHEAD)  # that share a row
+        self.work_bytes = min(spare_bytes(gpu) // 8, _MOST_WORK)  # of a temporary copy of some rows
         self._resident = upload(gpu, block) if _bytes_before(block)[-1] <= room else None
         self._conveyor: Conveyor | None = None
 
     @property
     def resident(self) -> bool:
         return self._resident is not None
+
+    @cached_property
+    def by_column(self) -> Arguments | None:
+        """Sparse entries again, sorted by column. This only saves time, so it leaves half the device free."""
+        gpu, padded = self.gpu, -(-self.entries // STRETCH) * STRETCH
+        free, total = gpu.memory()
+        if self._resident is None or not padded or free - _SORTING_BYTES * padded < total // 2:
+            return None
+        types: Arguments = {"columns": np.int32, "owners": np.int32, "sorted": self.kind.dtype}
+        copy = {name: gpu.empty((padded,), dtype) for name, dtype in types.items()} | {
+            "entries": self.entries
+        }
+        order = self._resident["indices"].argsort()
+        self.launch("sort_entries", padded, self._resident | copy | {"order": order, "padded": padded})
+        return copy
 
     def block(self) -> Block:
         return cut(self._blocks[self.number], *self.span)
@@ -65,7 +87,7 @@ class Chunk:
         """On the device, with any arrays from `stow`. What streams lasts until the thread's next call."""
         arguments = (self._resident or _matrix(self.block())) | (stowed or {})
         if on_its_way := {name: value for name, value in arguments.items() if isinstance(value, np.ndarray)}:
-            self._conveyor = conveyor(self._gpu)
+            self._conveyor = conveyor(self.gpu)
             arguments |= self._conveyor.carry(on_its_way)
         return arguments
 
@@ -73,7 +95,7 @@ class Chunk:
         """Like `matrix`, but a chunk that streams sends only these rows."""
         if self._resident is not None:
             return self._resident | {"gathered": False}
-        return upload(self._gpu, take(self.block(), on_host(batch))) | {"gathered": True}
+        return upload(self.gpu, take(self.block(), on_host(batch))) | {"gathered": True}
 
 
 def _matrix(block: Block) -> Arguments:
@@ -120,7 +142,7 @@ class Piece:
     def __init__(self, gpu: Gpu, chunk: Chunk, view: View) -> None:
         self.gpu, self.chunk, self.rows = gpu, chunk, chunk.rows
         formulas, block, K = Formulas.of(view.loss), chunk.block(), view.outputs
-        self.launch = program(gpu, chunk.kind, formulas.snippets).launch
+        self.snippets, self.launch = formulas.snippets, program(gpu, chunk.kind, formulas.snippets).launch
         self._numbers = {"K": K, "rows": self.rows, "loss": formulas.chosen, "parameter": view.loss.parameter}
         self.resident = gpu.memory()[0] - 8 * (K + 4) * self.rows >= spare_bytes(gpu) // 2
         # Copies on the host too, since a view would keep a mapped block in memory.

@@ -1,5 +1,24 @@
-// Asynchronous proximal SVRG and SAGA (after Pedregosa, Leblond and Lacoste-Julien 2017). Each warp
-// takes a row, reads the iterate as it finds it, and adds its step atomically.
+// Proximal SVRG and SAGA steps on drawn rows.
+//
+// Step n is on row samples[n], whose weight over its probability is s_i * factor * inverse[n]. `pull` is the full
+// gradient. For SAGA, `memory` is 1 over the shard's weight, and u and `pull` move. For SVRG it is 0.
+
+#define DRAWS const int* samples, const double* inverse, double factor, double memory
+#define PROX const double* l1, const double* l2, const double* anchor, double kappa, double eta
+
+__device__ inline double soft(double v, double threshold) { return v - fmin(fmax(v, -threshold), threshold); }
+
+// A derivative's change from `*kept`. SAGA exchanges the two, so that its table and their mean stay in step even if
+// two threads drew the row.
+__device__ inline double change_from(double* kept, double fresh, double memory) {
+    if (!memory) return fresh - *kept;
+    return fresh - __longlong_as_double((Index)atomicExch((Bits*)kept, (Bits)__double_as_longlong(fresh)));
+}
+
+#if SPARSE
+
+// Sparse steps are asynchronous (after Pedregosa, Leblond and Lacoste-Julien 2017). Each warp takes a row, reads
+// the iterate as it finds it, and adds its step atomically.
 //
 // A step costs its row's stored entries. A column takes its share of the full gradient and of the
 // prox when a row has it, weighted by how seldom that is. A column that all drawn rows have is
@@ -9,7 +28,6 @@
 // `carry` holds gamma, then a . t, then the change in the intercept's gradient, K of each, then |a|^2.
 
 #define COLUMNS const double* centre, const double* scale, const Bits* visits, Index steps
-#define PROX const double* l1, const double* l2, const double* anchor, double kappa, double eta
 
 struct Column {
     double visits, shift, scale, a;
@@ -18,37 +36,28 @@ struct Column {
 };
 
 __device__ inline Column column_of(COLUMNS, Index j) {
-    const Index seen = SPARSE ? (Index)visits[j] : steps;
+    const Index seen = visits[j];
     const bool full = seen == steps;
     return Column{(double)seen, full ? centre[j] : 0, scale[j], full ? 0 : centre[j] * scale[j]};
 }
 #define COLUMN(j) column_of(centre, scale, visits, steps, j)
 
-__device__ inline double soft(double v, double threshold) { return v - fmin(fmax(v, -threshold), threshold); }
-
-// Replaces x = *t + drift by soft(x + move, threshold) * shrink, and returns the change in *t.
-// `crowd` is how many warps may be doing so at once, and `zero` says whether x became 0.
+// Moves x = *t + drift towards soft(x + move, threshold) * shrink, and returns the change in *t.
+// `crowd` is how many warps may be doing so at once, and `zero` says whether x became 0. It takes one atomic.
 //
-// Away from zero the map is nearly a translation, so adding is right whatever others do meanwhile.
-// But a crowd that all added the same pull towards zero would overshoot it for ever. There, and
-// where the shrinkage is strong, the map is applied to the very value that it replaces.
+// The map is nearly a translation, so adding is right whatever others do meanwhile, and alone a warp takes exactly
+// that step. But a crowd that all added the same pull towards a point would overshoot it for ever. So each takes
+// only its share of a strong shrinkage, or of the way to an L1 penalty's zero, and a step that gets there is stored.
 __device__ inline double prox_step(double* t, double drift, double move, double threshold, double shrink,
                                    double crowd, bool& zero) {
-    double held = current(t);
-    const bool near_zero = threshold > 0 && fabs(held + drift) <= 2 * crowd * (fabs(move) + threshold);
-    const bool exactly = near_zero || crowd * (1 - shrink) > 0.5;
-    while (true) {
-        const double x = soft(held + drift + move, threshold) * shrink, wanted = x - drift;
-        zero = x == 0;
-        if (wanted == held) return 0;
-        if (!exactly) {
-            atomicAdd(t, wanted - held);
-            return wanted - held;
-        }
-        const double found = swap_if(t, held, wanted);
-        if (__double_as_longlong(found) == __double_as_longlong(held)) return wanted - held;  // NaN too
-        held = found;
-    }
+    const double x = current(t) + drift, wanted = soft(x + move, threshold) * shrink;
+    zero = wanted == 0;
+    if (wanted == x) return 0;
+    if (threshold > 0 && (zero || wanted * x < 0)) return change_from(t, wanted - drift, 1.0);
+    double step = (wanted - x) / fmax(1.0, crowd * (1 - shrink));
+    if (threshold > 0 && step * x < 0 && crowd * fabs(step) > fabs(x)) step = -x / crowd;
+    atomicAdd(t, step);
+    return step;
 }
 
 KERNEL count_visits(MATRIX, const int* samples, Index steps, Bits* visits) {
@@ -58,41 +67,14 @@ KERNEL count_visits(MATRIX, const int* samples, Index steps, Bits* visits) {
     }
 }
 
-// One step of the power method on the drawn rows' Hessian, whose top eigenvalue limits the width.
-KERNEL hessian_times(MATRIX, const double* h, const int* samples, const double* inverse, Index count,
-                     const double* model, double* product) {
-    const Team team(1);
-    double *z = class_buffer(nullptr, 1), *sums = open_sums(product, (Index)width + 1);
-    for (Index n = warp_number(); n < count; n += warp_count()) {
-        Row row = ROW(samples[n]);
-        row.offset = 0;
-        predict(team, row, model, z);
-        add_row(team, row, h[samples[n]] * at(inverse, n, 1.0), z, sums);
-    }
-    close_sums(sums, product, (Index)width + 1);
-}
-
-KERNEL begin_steps(COLUMNS, int width, int K, const double* t, int* zeroed, double* carry) {
-    double* sums = open_sums(carry, 3 * K + 1);
-    for (Index m = thread_number(); m < (Index)width * K; m += thread_count()) {
-        const double a = COLUMN(m / K).a;
-        zeroed[m] = t[m] == 0;
-        if (a != 0 && t[m] != 0) atomicAdd(&sums[K + m % K], a * t[m]);
-        if (a != 0 && m % K == 0) atomicAdd(&sums[3 * K], a * a);
-    }
-    close_sums(sums, carry, 3 * K + 1);
-}
-
-// The step loop. Row i's weight over its probability is s_i * factor * inverse[n]. `pull` is the full
-// gradient. For SAGA, `memory` is 1 over the shard's weight and u and `pull` move; for SVRG it is 0.
-KERNEL run_steps(MATRIX, STATE, LOSS, COLUMNS, PROX, double intercept, const int* samples, const double* inverse,
-                 double factor, double memory, double* scratch, int* zeroed, double* carry, double* pull,
-                 double* t) {
+// The step loop.
+KERNEL_OF(WARP, 8) run_steps(MATRIX, STATE, LOSS, COLUMNS, PROX, DRAWS, double intercept, double* scratch,
+                             int* zeroed, double* carry, double* pull, double* t) {
     const Team team(K);
     double *z = class_buffer(scratch, K), *gamma = carry, *along = carry + K, *moved = carry + 2 * K;
     const double a_squared = carry[3 * K], rivals = (double)(warp_count() - 1);
     const Index last = (Index)width * K;
-    const bool drifts = SPARSE && a_squared > 0;
+    const bool drifts = a_squared > 0;
 
     for (Index n = warp_number(); n < steps; n += warp_count()) {
         const Index i = samples[n];
@@ -122,10 +104,7 @@ KERNEL run_steps(MATRIX, STATE, LOSS, COLUMNS, PROX, double intercept, const int
             double change = 0, g = 0, shift = 0;
             bool zero;
             if (k < K && team.p == 0) {
-                // An exchange keeps the table and its mean in step, even if two warps drew this row.
-                Bits* entry = (Bits*)&u[i * K + k];
-                const Bits fresh = (Bits)__double_as_longlong(z[k]);
-                change = z[k] - (memory ? __longlong_as_double((Index)atomicExch(entry, fresh)) : u[i * K + k]);
+                change = change_from(&u[i * K + k], z[k], memory);
                 const double learnt = memory ? atomicAdd(&moved[k], memory * s * change) : 0;
                 const double push = rate * change + eta * learnt;
                 if (drifts) g = atomicAdd(&gamma[k], push) + push;
@@ -173,3 +152,58 @@ KERNEL end_steps(COLUMNS, PROX, int width, int K, const int* zeroed, const doubl
         }
     }
 }
+
+#else
+
+// Dense steps all touch every coefficient, so one block takes them, in mini-batches of `together`. A batch is as
+// long as that many steps from one iterate. `changes` has room for its K + 1 numbers a row.
+KERNEL_OF(STEPPERS, 1) run_batches(MATRIX, STATE, LOSS, PROX, DRAWS, const double* centre, const double* scale,
+                                   double intercept, Index steps, int together, int lanes, double* changes,
+                                   double* pull, double* t) {
+    const Share share(lanes);
+    const Index last = (Index)width * K;
+    double* rates = changes + (Index)together * K;
+    for (Index first = 0; first < steps; first += together) {
+        const int count = steps - first < together ? (int)(steps - first) : together;
+        const int* batch = samples + first;
+        for (Index m = share.first; share.warp_has(m, count * K); m += share.stride) {
+            const bool is_real = m < count * K;
+            const Row row = ROW(batch[is_real ? (int)m / K : 0]);
+            const double* own = t + (int)m % K;
+            double total = 0;
+            for (int j = share.own; j < width && is_real; j += lanes)
+                total += (row.value(j) - centre[j]) * scale[j] * own[(Index)j * K];
+            total = share.sum(total);
+            if (is_real && share.own == 0) changes[m] = total + own[last] + row.offset;
+        }
+        __syncthreads();  // the batch is scored
+
+        for (int n = threadIdx.x; n < count; n += blockDim.x) {
+            const Index i = batch[n];
+            double* z = changes + (Index)n * K;
+            if (K == 1) differentiate_one(loss, parameter, y[i], z[0]);
+            else differentiate_classes(K, 0, 1, loss, parameter, y[i], z);
+            const double s = at(weight, i, 1.0);
+            for (int k = 0; k < K; k++) z[k] = s == 0 ? 0 : s * change_from(&u[i * K + k], z[k], memory);
+            rates[n] = factor * at(inverse, first + n, 1.0);
+        }
+        __syncthreads();  // and differentiated
+
+        for (Index m = threadIdx.x; m < last + (intercept ? K : 0); m += blockDim.x) {
+            const Index j = m / K;
+            const double *own = changes + m % K, lump = eta * count;
+            const double shift = j < width ? centre[j] : 0, unit = j < width ? scale[j] : 1;
+            double drawn = 0, learnt = 0;
+            for (int n = 0; n < count; n++) {
+                const double term = own[n * K] * (j < width ? widen(values[(Index)batch[n] * width + j]) - shift : 1);
+                drawn += rates[n] * term, learnt += term;
+            }
+            const double moved = t[m] + lump * (kappa * anchor[m] - pull[m]) - eta * unit * drawn;
+            t[m] = soft(moved, lump * l1[m]) / (1 + lump * (l2[m] + kappa));
+            pull[m] += memory * unit * learnt;
+        }
+        __syncthreads();  // the iterate has moved
+    }
+}
+
+#endif

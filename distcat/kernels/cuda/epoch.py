@@ -8,7 +8,7 @@ from distcat.arrays import Array
 from distcat.kernels.backend import CURVATURE_STEP, Epoch
 from distcat.kernels.cuda.chunks import Arguments, Piece
 from distcat.kernels.cuda.gpu import Gpu
-from distcat.kernels.cuda.program import WARP
+from distcat.kernels.cuda.program import STEPPERS, WARP, lanes_for
 from distcat.kernels.cuda.sampling import Sizes, Summary, draw, rounded
 from distcat.kernels.cuda.width import Width
 
@@ -40,7 +40,6 @@ class Steps:
             "kappa": epoch.kappa,
             "factor": factor,
             "memory": 1 / weight if epoch.remember else 0.0,
-            "zeroed": self._gpu.empty(epoch.start.shape, np.int32),
         }
 
     def run(self, width: Width) -> Array:
@@ -59,18 +58,28 @@ class Steps:
     def draw(self, piece: Piece, state: Arguments, count: int) -> Arguments:
         return draw(piece, state, self._sizes, count, self._rng)
 
-    def take(self, piece: Piece, arguments: Arguments, warps: int) -> None:
-        """Step through the drawn rows, `warps` at a time."""
-        steps, (columns, K) = arguments["count"], self._epoch.start.shape
-        arguments = arguments | {"steps": steps, "carry": self._gpu.zeros((3 * K + 1,)), "visits": None}
-        if piece.chunk.kind.sparse:
-            arguments["visits"] = self._gpu.zeros((columns,), np.uint64)
-            piece.launch("count_visits", steps * WARP, arguments)
-        piece.launch("begin_steps", columns * K, arguments)
+    def take(self, piece: Piece, arguments: Arguments, width: int) -> None:
+        """Step through the drawn rows, `width` at a time."""
+        arguments = arguments | {"steps": arguments["count"]}
+        (self._in_warps if piece.chunk.kind.sparse else self._in_batches)(piece, arguments, width)
+        self.swept += arguments["steps"]
+
+    def _in_batches(self, piece: Piece, arguments: Arguments, together: int) -> None:
+        K, threads = arguments["K"], min(STEPPERS, self._gpu.threads // self._gpu.processors)
+        lanes = min(lanes_for(threads / (together * K)), lanes_for(piece.chunk.width / 4))
+        own = {"together": together, "lanes": lanes, "changes": self._gpu.empty((K + 1, together))}
+        piece.launch("run_batches", threads, arguments | own, block=threads)
+
+    def _in_warps(self, piece: Piece, arguments: Arguments, warps: int) -> None:
+        steps, t, K = arguments["steps"], arguments["t"], arguments["K"]
+        visits, carry = self._gpu.zeros((len(t),), np.uint64), self._gpu.zeros((3 * K + 1,))
+        arguments = arguments | {"visits": visits, "carry": carry, "zeroed": (t == 0).astype(np.int32)}
+        piece.launch("count_visits", steps * WARP, arguments)
+        a = arguments["centre"] * arguments["scale"] * (visits[:-1] != steps)
+        carry[K : 2 * K], carry[3 * K] = a @ t[:-1], a @ a
         # A warp to a block, so that even a narrow epoch spreads over the multiprocessors.
         piece.launch("run_steps", warps * WARP, arguments, block=WARP)
-        piece.launch("end_steps", columns * K, arguments)
-        self.swept += steps
+        piece.launch("end_steps", t.size, arguments)
 
     def iterate(self) -> Array:
         return self.arguments["t"]

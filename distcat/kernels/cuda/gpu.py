@@ -8,7 +8,8 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, cached_property
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,9 @@ OPTIONS = ("--std=c++17",)
 OLDEST = (6, 0)  # the first compute capability with atomic sums of doubles
 
 _MOST_UNAWAITED = 64 << 20  # bytes; larger copies would pile up in pinned memory, which CuPy's pool keeps
+# Below this side, a triangle has fewer tiles of 128 by 128 than a large card has multiprocessors. The general
+# product then does better for all its doubled work, as cuBLAS splits its sums among them.
+_LEAST_TRIANGLE = 1536
 _INSTALL = "Install distcat[cuda12] or distcat[cuda13], to match the CUDA version that nvidia-smi shows"
 
 
@@ -124,6 +128,27 @@ class Gpu:
         matrix = csr_array(arrays, shape=shape)
         matrix.has_canonical_format = True  # or CuPy would test it, and wait for the answer
         return matrix
+
+    def add_product(self, a: DeviceArray, b: DeviceArray, out: DeviceArray) -> None:
+        """out += a b, by cuBLAS. Each matrix is contiguous, in either order."""
+        self._cublas.gemm("N", "N", a, b, out, 1.0, 1.0)
+
+    def add_square(self, a: DeviceArray, out: DeviceArray, sign: float) -> None:
+        """Add sign a' a to float64 `out`, at least in its lower triangle. The product is in a's precision."""
+        square = out if a.dtype == out.dtype else self.zeros(out.shape, a.dtype)
+        if len(out) < _LEAST_TRIANGLE:
+            self._cublas.gemm("T", "N", a, a, square, sign, 1.0)
+        else:
+            self._cublas.syrk("T", a, square, sign, 1.0, lower=True)
+        if square is not out:
+            out += square
+
+    @cached_property
+    def _cublas(self) -> Any:
+        try:
+            return import_module("cupy.cublas")
+        except (RuntimeError, OSError, ImportError) as error:
+            raise ClusterError(f"CuPy cannot load cuBLAS ({_one_line(error)}). {_INSTALL}.") from error
 
     def holds(self, array: object) -> bool:
         return isinstance(array, self.cupy.ndarray)

@@ -1,6 +1,6 @@
-// What every kernel is written in: a warp's share of one row, one row's loss, and sums over a block.
+// What every kernel is written in: a row, its loss, sums over a warp and a block, and random numbers.
 //
-// program.py puts before this the type `Value`, the flag SPARSE, the sizes WARP, BLOCK and TILE, and
+// program.py puts before this the type `Value`, the flag SPARSE, the sizes that it names in capitals, and
 // `formula`. Models are flat, with column j's K coefficients side by side and the intercepts last.
 // K > 1 means the multinomial loss. Absent weights and offsets are null pointers.
 
@@ -16,7 +16,6 @@ typedef unsigned long long Bits;
 
 #define ALL_LANES 0xffffffffu
 #define WARPS (BLOCK / WARP)
-#define LOCAL_SUMS 2048  // 16 KB, which leaves room for several blocks on a multiprocessor
 
 __device__ inline int lane() { return threadIdx.x % WARP; }
 __device__ inline Index thread_number() { return (Index)blockIdx.x * blockDim.x + threadIdx.x; }
@@ -30,10 +29,19 @@ __device__ inline double at(const double* vector, Index i, double absent) { retu
 template <class T>
 __device__ inline T current(const T* place) { return *(const volatile T*)place; }
 
-// Writes `wanted` if `place` still holds `expected`. Returns what it held.
-__device__ inline double swap_if(double* place, double expected, double wanted) {
-    Bits held = atomicCAS((Bits*)place, (Bits)__double_as_longlong(expected), (Bits)__double_as_longlong(wanted));
-    return __longlong_as_double((Index)held);
+// Most cards have few float64 units, and would spend them on these two. Integer instructions do the same.
+__device__ inline bool is_zero(double x) { return (Bits)__double_as_longlong(x) << 1 == 0; }
+__device__ inline double widen(double x) { return x; }
+__device__ inline double widen(float x) {
+#if __CUDA_ARCH__ == 600 || __CUDA_ARCH__ == 700 || __CUDA_ARCH__ == 800 || __CUDA_ARCH__ == 900 || __CUDA_ARCH__ == 1000
+    double wide;  // a cast would take a second instruction, to flush subnormals
+    asm("cvt.f64.f32 %0, %1;" : "=d"(wide) : "f"(x));
+    return wide;
+#else
+    // x is finite. Like CuPy's own conversions, this takes a subnormal for 0.
+    const unsigned bits = __float_as_int(x), high = ((int)bits >> 3 & 0x8fffffff) + 0x38000000;
+    return bits & 0x7f800000 ? __hiloint2double(high, bits << 29) : 0.0;
+#endif
 }
 
 struct Row {
@@ -43,7 +51,7 @@ struct Row {
     double offset;
 
     __device__ Index column(int p) const { return SPARSE ? indices[p] : p; }
-    __device__ double value(int p) const { return values[p]; }
+    __device__ double value(int p) const { return widen(values[p]); }
 };
 
 __device__ inline Row row_of(MATRIX, Index i) {
@@ -54,6 +62,7 @@ __device__ inline Row row_of(MATRIX, Index i) {
 
 // Combines the lanes whose numbers differ only in the bits from `low` up to, but not including, `high`.
 __device__ inline double combine(double x, int low, int high, bool largest = false) {
+#pragma unroll 1
     for (int bit = low; bit < high; bit *= 2) {
         double other = __shfl_xor_sync(ALL_LANES, x, bit);
         x = largest ? fmax(x, other) : x + other;
@@ -100,86 +109,71 @@ struct Measure {
     double value, curvature;
 };
 
-// Each class's lane replaces its prediction by the loss's derivative. Only lane 0's result counts.
-__device__ inline Measure differentiate(const Team& team, LOSS, double y, double* z) {
-    const int K = team.K, label = K == 1 ? 0 : (int)y;
+// Replaces the prediction z by the loss's derivative.
+__device__ inline Measure differentiate_one(LOSS, double y, double& z) {
     Measure measure = {0, 0};
-    if (K == 1) {
-        if (lane() == 0) formula(loss, z[0], y, parameter, measure.value, z[0], measure.curvature);
-        measure.curvature = fmax(measure.curvature, 0.0);
-        return measure;
-    }
+    formula(loss, z, y, parameter, measure.value, z, measure.curvature);
+    return Measure{measure.value, fmax(measure.curvature, 0.0)};
+}
+
+// The same for K classes, of which this lane takes `own`, `own + lanes` and so on. A group of lanes with no row
+// passes K = 0, since the whole warp must call it.
+__device__ inline Measure differentiate_classes(int K, int own, int lanes, LOSS, double y, double* z) {
+    const int label = (int)y;
+    Measure measure = {0, 0};
     if (loss >= 0) {  // each class against the rest
-        for (int k = lane(); k < K; k += WARP) {
-            Measure own = {0, 0};
-            formula(loss, z[k], k == label ? 1.0 : -1.0, parameter, own.value, z[k], own.curvature);
-            measure.value += own.value;
-            measure.curvature += fmax(own.curvature, 0.0);
+        for (int k = own; k < K; k += lanes) {
+            const Measure one = differentiate_one(loss, parameter, k == label ? 1.0 : -1.0, z[k]);
+            measure.value += one.value, measure.curvature += one.curvature;
         }
-        return Measure{team.over_classes(measure.value), team.over_classes(measure.curvature)};
+        return Measure{combine(measure.value, 1, lanes), combine(measure.curvature, 1, lanes)};
     }
     double peak = -1.7e308, margin = 0, others = 0;
-    for (int k = lane(); k < K; k += WARP) peak = fmax(peak, z[k]);
-    peak = team.over_classes(peak, true);
-    for (int k = lane(); k < K; k += WARP) {
+    for (int k = own; k < K; k += lanes) peak = fmax(peak, z[k]);
+    peak = combine(peak, 1, lanes, true);
+#pragma unroll 1
+    for (int k = own; k < K; k += lanes) {
         if (k == label) margin = peak - z[k];
         z[k] = exp(z[k] - peak);
         if (k != label) others += z[k];
     }
-    margin = team.over_classes(margin);
-    others = team.over_classes(others);
-    const double total = others + exp(-margin);
-    for (int k = lane(); k < K; k += WARP) {
-        const double m = z[k] / total;
+    margin = combine(margin, 1, lanes);
+    others = combine(others, 1, lanes);
+    const double right = exp(-margin), inverse = 1 / (others + right);
+    for (int k = own; k < K; k += lanes) {
+        const double m = z[k] * inverse;
         measure.curvature += m * (1 - m);
-        z[k] = k == label ? -others / total : m;  // m - 1 would cancel for a confident row
+        z[k] = k == label ? -others * inverse : m;  // m - 1 would cancel for a confident row
     }
-    measure.curvature = team.over_classes(measure.curvature);
-    measure.value = margin == 0 ? log1p(others) : log(total) + margin;
+    measure.curvature = combine(measure.curvature, 1, lanes);
+    // The total is at least 1. For a wrong row it is at most twice `others`, so nothing that matters cancels.
+    measure.value = margin + log1p(margin == 0 ? others : others - 1 + right);
     return measure;
 }
 
-// sums += factor * outer((row, 1), z).
-__device__ inline void add_row(const Team& team, const Row& row, double factor, const double* z, double* sums) {
-    const int K = team.K;
-    __syncwarp();  // each z[k] was written by one lane
-    for (int k = team.k; k < K; k += team.across) {
-        const double share = factor * z[k];
-        if (share == 0) continue;
-        for (int p = team.p; p < row.length; p += team.along) atomicAdd(&sums[row.column(p) * K + k], share * row.value(p));
-        if (team.p == 0) atomicAdd(&sums[(Index)row.width * K + k], share);
-    }
-    __syncwarp();  // the next row overwrites z
+// Each class's lane replaces its prediction by the loss's derivative. Only lane 0's result counts.
+__device__ inline Measure differentiate(const Team& team, LOSS, double y, double* z) {
+    if (team.K > 1) return differentiate_classes(team.K, lane(), team.across, loss, parameter, y, z);
+    return lane() == 0 ? differentiate_one(loss, parameter, y, z[0]) : Measure{0, 0};
 }
 
-// Where a block adds to `out`. A short vector is summed in shared memory first, or else every warp
-// on the device would queue for the same few addresses. All threads call this, and `close_sums`.
-__device__ inline double* open_sums(double* out, Index size) {
-    __shared__ double local[LOCAL_SUMS];
-    if (size > LOCAL_SUMS) return out;
-    for (int m = threadIdx.x; m < size; m += blockDim.x) local[m] = 0;
-    __syncthreads();  // cleared before any warp adds
-    return local;
-}
-
-__device__ inline void close_sums(const double* sums, double* out, Index size) {
-    if (sums == out) return;
-    __syncthreads();  // every warp has added its rows
-    for (int m = threadIdx.x; m < size; m += blockDim.x)
-        if (sums[m] != 0) atomicAdd(&out[m], sums[m]);
-}
-
-// Folds x from each warp's lane 0 into this block's own entry of `totals`, which has a line of
-// `count` for each block. No atomics, so an objective has the same bits each time it is evaluated.
-__device__ inline void add_total(double* totals, int count, int entry, double x, bool largest = false) {
-    __shared__ double parts[WARPS];
+// Gives thread 0 the sum, or the largest, of x from each warp's lane 0. Every thread of the block calls it.
+__device__ inline double over_warps(double x, bool largest = false) {
+    __shared__ double parts[WARP];
     if (lane() == 0) parts[threadIdx.x / WARP] = x;
-    __syncthreads();  // all parts are in
-    if (threadIdx.x == 0) {
-        double& total = totals[(Index)blockIdx.x * count + entry];
-        for (int w = 0; w < WARPS; w++) total = largest ? fmax(total, parts[w]) : total + parts[w];
-    }
+    __syncthreads();  // every warp's part is in
+#pragma unroll 1
+    for (int w = 1; w < blockDim.x / WARP && threadIdx.x == 0; w++) x = largest ? fmax(x, parts[w]) : x + parts[w];
     __syncthreads();  // the next total reuses the parts
+    return x;
+}
+
+// Folds that into this block's own entry of `totals`, which has a line of `count` for each block.
+// No atomics, so an objective has the same bits each time it is evaluated.
+__device__ inline void add_total(double* totals, int count, int entry, double x, bool largest = false) {
+    x = over_warps(x, largest);
+    double* total = totals + (Index)blockIdx.x * count + entry;
+    if (threadIdx.x == 0) *total = largest ? fmax(*total, x) : *total + x;
 }
 
 // The output function of SplitMix64 (Steele, Lea and Flood 2014).

@@ -1,5 +1,6 @@
 """The kernels for one kind of matrix: their source, and a launcher that checks its arguments."""
 
+import math
 import re
 from collections.abc import Callable, Mapping
 from functools import lru_cache
@@ -15,9 +16,24 @@ from distcat.losses import LOSSES, Loss
 
 WARP = 32
 BLOCK = 128  # threads
-TILE = WARP  # the side of a tile of a dense Gram matrix
+WIDE = 256  # threads in a block of `evaluate_one`
+STEPPERS = 512  # threads in the block of a dense epoch, at most
+RESIDENT = 3  # blocks on a multiprocessor, of kernels that keep many sums in registers
+HELD = 8  # packs of 16 bytes that a thread loads at once from dense rows
+AHEAD = 4  # loads that a lane has in flight along one row
+STRETCH = 256  # entries, sorted by column, that are summed before an atomic
+MOST_FEW = 16  # outputs whose sums, for four columns or rows, fit in a thread's registers
+# The packs of one row that a thread of `evaluate_one` may hold: up to 16 columns, or its sums would spill.
+SPANS = {"float32": (1, 2, 4), "float64": (1, 2, 4, 8)}
 
-PASSES = ("passes", "sampling", "gram", "epoch")  # the files of the program that `Rows` launch
+PASSES = ("shares", "sums", "products", "derivatives", "sampling", "gram", "epoch")
+
+Constants = tuple[tuple[str, int], ...]
+
+_SIZES = {
+    "WARP": WARP, "BLOCK": BLOCK, "WIDE": WIDE, "STEPPERS": STEPPERS, "RESIDENT": RESIDENT, "HELD": HELD,
+    "AHEAD": AHEAD, "STRETCH": STRETCH,
+}  # fmt: skip
 _TYPES = {"double": "float64", "float": "float32", "int": "int32", "Index": "int64", "Bits": "uint64"}
 
 
@@ -36,6 +52,10 @@ class Kind(NamedTuple):
 
 
 KINDS = tuple(Kind(dtype, sparse) for sparse in (False, True) for dtype in ("float32", "float64"))
+
+
+Recipe = tuple[Kind, tuple[str, ...], tuple[str, ...], Constants]
+"""The arguments of `source`."""
 
 
 class Formulas(NamedTuple):
@@ -67,10 +87,13 @@ def _built_in() -> tuple[str, ...]:
     return tuple(loss.cuda for loss in LOSSES.values() if loss.cuda is not None)
 
 
-def source(kind: Kind, snippets: tuple[str, ...], names: tuple[str, ...] = PASSES) -> str:
+def source(
+    kind: Kind, snippets: tuple[str, ...], names: tuple[str, ...] = PASSES, constants: Constants = ()
+) -> str:
     """The named files, after `primitives.cu` and what that needs."""
     cases = "".join(f"    if (loss == {n}) {{\n{snippet}\n    }}\n" for n, snippet in enumerate(snippets))
-    sizes = {"SPARSE": int(kind.sparse), "WARP": WARP, "BLOCK": BLOCK, "TILE": TILE}
+    sizes = {"SPARSE": int(kind.sparse)} | (_SIZES if "shares" in names else {"WARP": WARP, "BLOCK": BLOCK})
+    sizes |= constants
     preamble = (
         f"typedef {'float' if kind.dtype == 'float32' else 'double'} Value;\n"
         + "".join(f"#define {name} {size}\n" for name, size in sizes.items())
@@ -108,13 +131,15 @@ def signatures(kind: Kind, text: str) -> dict[str, dict[str, Parameter]]:
 class Program:
     """Compiled kernels. CuPy checks no argument's type, layout or presence, so `launch` does."""
 
-    def __init__(self, gpu: Gpu, kind: Kind, snippets: tuple[str, ...], names: tuple[str, ...]) -> None:
-        text = source(kind, snippets, names)
+    def __init__(
+        self, gpu: Gpu, kind: Kind, snippets: tuple[str, ...], names: tuple[str, ...], constants: Constants
+    ) -> None:
+        text = source(kind, snippets, names, constants)
         self.gpu, self._signatures = gpu, signatures(kind, text)
         try:
             self._kernels = gpu.compile(text, list(self._signatures))
         except CompileError as error:
-            if snippets != _built_in():
+            if snippets not in ((), _built_in()):
                 raise InputError(
                     f"The loss's `cuda` statements do not compile ({error}). Correct them."
                 ) from error
@@ -158,8 +183,38 @@ class Program:
 
 
 @lru_cache(maxsize=64)
-def program(gpu: Gpu, kind: Kind, snippets: tuple[str, ...], names: tuple[str, ...] = PASSES) -> Program:
-    return Program(gpu, kind, snippets, names)
+def program(
+    gpu: Gpu,
+    kind: Kind,
+    snippets: tuple[str, ...],
+    names: tuple[str, ...] = PASSES,
+    constants: Constants = (),
+) -> Program:
+    return Program(gpu, kind, snippets, names, constants)
+
+
+def one_output(kind: Kind, snippets: tuple[str, ...], span: int) -> Recipe:
+    return kind, snippets, ("shares", "one_output"), (("SPAN", span),)
+
+
+def few_outputs(kind: Kind, outputs: int) -> Recipe:
+    constants = ("OUTPUTS", outputs), ("FEW_RESIDENT", resident_blocks(outputs))
+    return kind, (), ("shares", "sums", "few_outputs"), constants
+
+
+def resident_blocks(outputs: int) -> int:
+    """Past ten outputs, a thread's sums need more than the 168 registers that RESIDENT blocks leave it."""
+    return RESIDENT if outputs <= 10 else RESIDENT - 1
+
+
+def lanes_for(turns: float) -> int:
+    """The power of two nearest to `turns`, up to a warp: how many lanes share that much of a row's work."""
+    return min(WARP, 2 ** round(math.log2(max(turns, 1))))
+
+
+def class_lanes(outputs: int) -> int:
+    """About three of a row's classes each, and at least two lanes, so that they use most of what they load."""
+    return max(2, lanes_for(outputs / 3))
 
 
 def totals(gpu: Gpu, count: int) -> DeviceArray:

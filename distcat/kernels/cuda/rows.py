@@ -1,20 +1,21 @@
 """One fit's view of a shard on the GPU."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from distcat.arrays import Array, on_host
+from distcat.arrays import Array, module_of
 from distcat.kernels.backend import Epoch, Frame, Gram, GramPlan, Sums
 from distcat.kernels.cuda.chunks import Arguments, Chunk, Piece
 from distcat.kernels.cuda.epoch import Steps, on_device
 from distcat.kernels.cuda.gpu import DeviceArray, Gpu
 from distcat.kernels.cuda.gram import gram
-from distcat.kernels.cuda.program import WARP, totals
+from distcat.kernels.cuda.products import operands, span_of, sum_powers
+from distcat.kernels.cuda.program import WARP, WIDE, class_lanes, one_output, program, totals
 from distcat.kernels.cuda.sampling import Summary, summarise
 from distcat.kernels.cuda.width import Width
-from distcat.kernels.view import View, by_block
+from distcat.kernels.view import View
 
 log = logging.getLogger("distcat")
 
@@ -44,8 +45,14 @@ class CudaRows:
 
     def evaluate(self, model: Array, keep: bool) -> Sums:
         gradient, found, point = self.gpu.zeros(self._shape), totals(self.gpu, 2), self.gpu.upload(model)
-        arguments = {"model": point, "keep": keep, "gradient": gradient, "totals": found}
-        self._sweep("evaluate", arguments, *("u", "h") * keep)
+        for piece, arguments in self._sweep(*("u", "h") * keep):
+            arguments |= {"model": point, "keep": keep, "gradient": gradient, "totals": found}
+            if self._shape[1] == 1 and (span := span_of(piece.chunk)):
+                threads = min(piece.rows, 2 * self.gpu.processors) * WIDE
+                fused = program(self.gpu, *one_output(piece.chunk.kind, piece.snippets, span))
+                fused.launch("evaluate_one", threads, arguments, block=WIDE)
+            else:
+                self._differentiate(piece, arguments, None)
         loss, curvature = found.sum(axis=0).tolist()
         if keep:
             self._summaries = None
@@ -58,7 +65,9 @@ class CudaRows:
 
     def diagonal(self, shift: Array) -> Array:
         powers = self.gpu.zeros((2, len(shift)))
-        self._sweep("diagonal", {"shift": self.gpu.upload(shift), "powers": powers})
+        own = {"about": self.gpu.upload(shift), "out": powers}
+        for piece, arguments in self._sweep():
+            sum_powers(piece.chunk, "add_diagonal", arguments | own | {"weight": arguments["h"]})
         return self.gpu.answer(shift, powers)
 
     def gram(self, plan: GramPlan) -> Gram:
@@ -70,27 +79,27 @@ class CudaRows:
 
     def mixed_dual(self, keep: float, added: Array, tilt: bool = False) -> tuple[float, Array]:
         gradient, found = self.gpu.zeros(self._shape), totals(self.gpu, 1)
-        self._sweep(
-            "mixed_dual",
-            {"keep": keep, "added": self.gpu.upload(added), "gradient": gradient, "totals": found},
-        )
+        K, lanes = self._shape[1], class_lanes(self._shape[1])
+        own = {"keep": keep, "added": self.gpu.upload(added), "lanes": lanes, "totals": found}
+        for piece, arguments in self._sweep():
+            for run in operands(piece.chunk, arguments, K):
+                lines = {"first": run.first, "count": run.count, "z": self.gpu.empty((run.count, K))}
+                piece.launch("mix_duals", run.count * lanes, arguments | own | lines)
+                run.add(lines["z"], gradient)
         return float(found.sum()), self.gpu.answer(added, gradient)
 
     def difference(self, model: Array, batch: Array, remember: bool) -> Array:
         gradient = self.gpu.zeros(self._shape)
-        shared = self._shared | {"model": self.gpu.upload(model), "remember": remember, "gradient": gradient}
-        for number, rows in by_block(self._starts, on_host(batch)) if len(self.pieces) > 1 else [(0, batch)]:
-            piece = self.pieces[number]
-            chosen = {"batch": self.gpu.upload(rows, np.int32), "count": len(rows)}
+        own = {"model": self.gpu.upload(model), "keep": remember, "gradient": gradient, "totals": None}
+        for piece, rows in self._deal(batch):
             with piece.state(*["u"] * remember) as state:
-                piece.launch(
-                    "difference", len(rows) * WARP, piece.chunk.matrix_for(rows) | state | shared | chosen
-                )
+                arguments = state | piece.chunk.matrix_for(rows) | own
+                self._differentiate(piece, arguments, self.gpu.upload(rows, np.int32))
         self.swept += len(batch)
         return self.gpu.answer(model, gradient)
 
     def epoch(self, epoch: Epoch) -> Array:
-        """Run it again with fewer warps if the shard's subproblem rose."""
+        """Run it again on fewer rows at once if the shard's subproblem rose."""
         asked, epoch = epoch.start, on_device(self.gpu, epoch)
         for attempt in range(_ATTEMPTS):
             if attempt and epoch.remember:  # the failed attempt moved the table
@@ -126,16 +135,44 @@ class CudaRows:
         if not self._has_norms:
             absent = self.frame.centre * self.frame.scale
             empty = absent @ absent if self.pieces[0].chunk.kind.sparse else None
-            self._sweep("row_norms", {"empty": empty}, "norm")
+            for piece, arguments in self._sweep("norm"):
+                lanes = piece.chunk.lanes
+                piece.launch("row_norms", piece.rows * lanes, arguments | {"lanes": lanes, "empty": empty})
             self._has_norms = True
         if self._summaries is None:
             self._summaries = summarise(self.pieces)
         return self._summaries
 
-    def _sweep(self, kernel: str, arguments: Arguments, *written: str) -> None:
+    def _differentiate(self, piece: Piece, arguments: Arguments, batch: DeviceArray) -> None:
+        """Predict, take the loss's derivatives, and add their product with the rows to the gradient."""
+        K, gradient = self._shape[1], arguments["gradient"]
+        for run in operands(piece.chunk, arguments, K, None if arguments.get("gathered") else batch):
+            z = run.scores(arguments["model"])
+            lines = arguments | {"batch": batch, "first": run.first, "count": run.count, "z": z}
+            if K == 1:
+                piece.launch("derivatives_one", run.count, lines | {"out": gradient[-1]})
+            else:
+                lanes = class_lanes(K)
+                piece.launch("derivatives_classes", run.count * lanes, lines | {"lanes": lanes})
+            run.add(z, gradient, intercepts=K > 1)
+
+    def _deal(self, batch: Array) -> Iterator[tuple[Piece, Array]]:
+        """Each piece that has some of the rows, and their numbers within it."""
+        if len(self.pieces) == 1:
+            ends = [len(batch)]
+        else:
+            xp = module_of(batch)
+            batch = xp.sort(batch)
+            ends = xp.searchsorted(batch, xp.asarray(self._starts[1:])).tolist()
+        for piece, first, start, end in zip(
+            self.pieces, self._starts.tolist(), [0, *ends], ends, strict=False
+        ):
+            if start < end:
+                yield piece, batch[start:end] - first if first else batch[start:end]
+
+    def _sweep(self, *written: str) -> Iterator[tuple[Piece, Arguments]]:
+        """Each piece, with its matrix and state on the device. Name the state that kernels will change."""
         for piece in self.pieces:
             with piece.state(*written) as state:
-                piece.launch(
-                    kernel, piece.rows * WARP, piece.chunk.matrix() | state | self._shared | arguments
-                )
+                yield piece, piece.chunk.matrix() | state | self._shared
             self.swept += piece.rows

@@ -39,16 +39,6 @@ KERNEL running_sums(const double* terms, Index count, Index length, double* runn
     }
 }
 
-// The first place in [first, last) whose sum exceeds `mark`, or else the last place.
-__device__ inline Index search(const double* running, Index first, Index last, double mark) {
-    for (last--; first < last;) {
-        const Index middle = (first + last) / 2;
-        if (running[middle] > mark) last = middle;
-        else first = middle + 1;
-    }
-    return first;
-}
-
 // Systematic sampling, in random order. `inverse` is 1 over the drawn row's size.
 KERNEL draw_by_size(const double* sizes, const double* running, const double* joined, Index rows, Index length,
                     Index count, double phase, Bits seed, int* samples, double* inverse) {

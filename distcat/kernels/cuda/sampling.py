@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distcat.kernels.cuda.chunks import Arguments, Piece
+from distcat.kernels.cuda.gpu import DeviceArray
 from distcat.kernels.cuda.program import BLOCK, WARP
 
 
@@ -50,21 +51,26 @@ def draw(
     piece: Piece, state: Arguments, sizes: Sizes | None, count: int, rng: np.random.Generator
 ) -> Arguments:
     """`samples`, and for each the `inverse` of its size. Without `sizes`, all rows have the size 1."""
-    gpu, rows = piece.gpu, piece.rows
-    drawn = {"samples": gpu.empty((count,), np.int32), "inverse": None, "count": count}
-    chance = {"rows": rows, "seed": rng.integers(2**63), "phase": rng.random()}
-    if sizes is None:
-        piece.launch("draw_uniformly", count, drawn | chance)
-        return drawn
+    if sizes is not None:
+        each = piece.gpu.empty((piece.rows,))
+        piece.launch("row_sizes", piece.rows, state | sizes._asdict() | {"sizes": each})
+        return draw_by(piece, each, count, rng)
+    drawn = {"samples": piece.gpu.empty((count,), np.int32), "inverse": None, "count": count}
+    piece.launch("draw_uniformly", count, drawn | {"rows": piece.rows, "seed": rng.integers(2**63)})
+    return drawn
 
+
+def draw_by(piece: Piece, each: DeviceArray, count: int, rng: np.random.Generator) -> Arguments:
+    """The same, given each row's size."""
+    gpu, rows = piece.gpu, piece.rows
+    drawn = {"samples": gpu.empty((count,), np.int32), "inverse": gpu.empty((count,)), "count": count}
+    chance = {"rows": rows, "seed": rng.integers(2**63), "phase": rng.random()}
     length = WARP * math.ceil(math.sqrt(rows) / WARP)  # both levels of sums are then equally long
     segments = -(-rows // length)
-    each, running, ends, joined = (gpu.empty((n,)) for n in (rows, rows, segments, segments))
-    piece.launch("row_sizes", rows, state | sizes._asdict() | {"sizes": each})
+    running, ends, joined = (gpu.empty((n,)) for n in (rows, segments, segments))
     within = {"terms": each, "count": rows, "length": length, "running": running, "ends": ends}
     piece.launch("running_sums", segments * WARP, within)
     between = {"terms": ends, "count": segments, "length": segments, "running": joined, "ends": None}
     piece.launch("running_sums", WARP, between)
-    drawn["inverse"] = gpu.empty((count,))
     piece.launch("draw_by_size", count, within | drawn | chance | {"sizes": each, "joined": joined})
     return drawn

@@ -1,5 +1,6 @@
 """A few made-up rows on which the kernels are checked, with the lengths at which a warp goes wrong."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -50,9 +51,7 @@ def make_trial(kind: Kind, loss: Loss, outputs: int, width: int | None = None, p
         values[rng.random((rows, width)) < 0.01] = 0
 
     classes = np.arange(max(outputs, 2.0)) if loss.classifies else None
-    y = rng.uniform(0.1, 0.9, rows) if classes is None else rng.choice(classes, rows)
-    if loss.accepts(0.0) and not loss.accepts(-1.0):  # the edge of the targets
-        y[::3] = 0
+    y = _targets(rng, loss, rows) if classes is None else rng.choice(classes, rows)
     columns = {"position": np.arange(rows), "target": y}
     if not plain:
         columns |= {
@@ -72,6 +71,27 @@ def make_trial(kind: Kind, loss: Loss, outputs: int, width: int | None = None, p
     X = values.astype(float)
     frame = Frame(X.mean(axis=0) * (not plain), rng.uniform(0.5, 1.5, width), float(not plain))
     return Trial(X, stored, blocks, View(loss, classes), frame, tail)
+
+
+def _targets(rng: np.random.Generator, loss: Loss, rows: int) -> Array:
+    """Over the loss's whole range, since a formula may branch: its ends, 0, 1, and all sizes from each."""
+    ends = [end for end in map(float, loss.targets[1:-1].split(",")) if math.isfinite(end)]
+    steps = np.geomspace(1e-3, 30, 9)
+    marks = [mark + step for mark in ends or [0.0] for step in (0, *steps, *-steps)]
+    within = np.linspace(ends[0], ends[1], 7).tolist() if len(ends) == 2 else []
+    usable = [
+        y for y in np.unique([*marks, *within, 0, 1]).tolist() if loss.accepts(y) and _is_defined(loss, y)
+    ]
+    return np.resize(rng.permutation(usable), rows) if usable else rng.uniform(0.1, 0.9, rows)
+
+
+def _is_defined(loss: Loss, y: float) -> bool:
+    """A user's loss need not declare its targets."""
+    assert loss.formula is not None
+    try:
+        return all(math.isfinite(part) for part in loss.formula(0.5, y, loss.parameter))
+    except (ArithmeticError, ValueError, TypeError):
+        return False
 
 
 def _pattern(rng: np.random.Generator, width: int, plain: bool) -> Array:

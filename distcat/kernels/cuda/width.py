@@ -1,6 +1,6 @@
-"""How many warps step at once.
+"""How many rows an epoch steps on at once.
 
-W warps that read the same iterate move it as one step of W times the length would. That is stable
+W steps that read the same iterate move it as one step of W times the length would. That is stable
 while W * step * lambda stays below about 1, for the Hessian's largest eigenvalue lambda.
 """
 
@@ -9,11 +9,12 @@ import numpy as np
 from distcat.arrays import Array
 from distcat.kernels.backend import Frame
 from distcat.kernels.cuda.chunks import Arguments, Piece
+from distcat.kernels.cuda.products import operands
 from distcat.kernels.cuda.program import WARP
 
 STABLE = 1.0  # the most that W * step * lambda may be
 _PROBED_ROWS = 16_384
-_LEAST_STEPS = 8  # of each warp; with fewer, an epoch would be little more than one gradient step
+_LEAST_STEPS = 8  # of that width; with fewer, an epoch would be little more than one gradient step
 
 
 class Width:
@@ -36,12 +37,14 @@ class Width:
         if v is None:
             v = gpu.empty((len(scale) + 1,))
             piece.launch("draw_noise", len(v), {"count": len(v), "seed": rng.integers(2**63), "noise": v})
+        samples, inverse = arguments["samples"][:count], arguments["inverse"]
+        [drawn] = operands(piece.chunk, arguments | {"offset": None}, 1, samples)
+        weights = arguments["h"][samples] * (1.0 if inverse is None else inverse[:count])
         for _ in range(turns):
             model, product = v / gpu.cupy.linalg.norm(v), gpu.zeros(v.shape)
             model[:-1] *= scale
             model[-1] = intercept * model[-1] - centre @ model[:-1]
-            own = {"count": count, "model": model, "product": product}
-            piece.launch("hessian_times", count * WARP, arguments | own)
+            drawn.add(drawn.scores(model) * weights[:, None], product[:, None])
             v = product * (arguments["factor"] / count)
             v[:-1] = (v[:-1] - centre * v[-1]) * scale
             v[-1] *= intercept

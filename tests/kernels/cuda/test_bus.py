@@ -34,6 +34,7 @@ def test_every_method_answers_where_it_was_asked(emulate, kind):
         ("difference", 2 * model, np.array([5, 1]), False),
         ("gram", plan),
         ("gram", plan._replace(share=0.5, by_class=True)),
+        ("gram", plan._replace(share=0.5, each_class=0.1)),
         ("epoch", trial_epoch(model, False)),
     ]
 

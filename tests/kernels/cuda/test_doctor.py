@@ -40,9 +40,7 @@ def test_it_checks_every_kernel_and_fits_on_both_devices(gpu, monkeypatch):
 
 
 def test_a_wrong_kernel_fails_it(emulate):
-    emulate(
-        edit=lambda text: text.replace("gamma * column.a;", "0;").replace("pull[m] += moved;", "t[m] = 0;")
-    )
+    emulate(edit=lambda text: text.replace("lump = eta * count", "lump = 2 * eta"))
     result = run()
     assert result.exit_code == 1
     assert "the SVRG epoch differs from the CPU's" in result.output

@@ -78,7 +78,7 @@ def test_only_vectors_of_the_models_size_cross_the_bus_and_memory_is_returned(em
 def test_full_passes_fill_the_device(emulate):
     cupy = emulate(threads=1024)
     fit_on_gpu(dataset(LOGISTIC, sparse=False), "logistic", l2=0.1)
-    assert cupy.launches["evaluate", 16] > 0
+    assert cupy.launches["evaluate_one", 4] > 0
 
 
 class Fleeting(Sequence):

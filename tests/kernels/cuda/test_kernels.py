@@ -5,11 +5,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from distcat.data.block import Block, Csr
 from distcat.kernels.backend import GramPlan
 from distcat.kernels.cpu.backend import CpuBackend
+from distcat.kernels.cuda import chunks
+from distcat.kernels.cuda import gpu as gpu_module
+from distcat.kernels.cuda import trial as trial_module
 from distcat.kernels.cuda.backend import CudaBackend
 from distcat.kernels.cuda.check import first_mismatch, relative_error
-from distcat.kernels.cuda.program import KINDS, Kind
+from distcat.kernels.cuda.gpu import open_gpu
+from distcat.kernels.cuda.program import KINDS, STRETCH, Kind
 from distcat.kernels.cuda.sampling import Sizes, draw
 from distcat.kernels.cuda.trial import make_trial
 from distcat.losses import LOSSES
@@ -51,13 +56,81 @@ def test_classes_around_the_size_of_a_warp(gpu, kind, classes):
     assert first_mismatch(gpu, make_trial(kind, MULTINOMIAL, classes)) is None
 
 
-@pytest.mark.parametrize("width", [1, 31, 32, 33, 65])
-def test_dense_rows_around_the_size_of_a_warp(gpu, width):
+@pytest.mark.parametrize("width", [1, 28, 32, 130])
+def test_short_dense_rows(gpu, width):
     assert first_mismatch(gpu, make_trial(DENSE, LOGISTIC, 1, width)) is None
 
 
-def test_sums_too_long_for_shared_memory(gpu):
-    assert first_mismatch(gpu, make_trial(SPARSE, LOGISTIC, 1, 2100)) is None
+@pytest.mark.parametrize(
+    ("dtype", "width", "outputs"),
+    [
+        *(("float32", width, 1) for width in (1024, 1025, 4096, 4097)),
+        *(("float64", width, 1) for width in (2, 513, 4096, 4098)),
+        *(("float32", width, 3) for width in (1, 8, 1030)),
+    ],
+)
+def test_dense_rows_at_the_limits_of_each_variant(gpu, dtype, width, outputs):
+    trial = make_trial(Kind(dtype, False), MULTINOMIAL if outputs > 1 else LOGISTIC, outputs, width)
+    assert first_mismatch(gpu, trial, brief=True) is None
+
+
+@pytest.mark.parametrize("kind", [DENSE, Kind("float64", False), SPARSE], ids=str)
+@pytest.mark.parametrize("outputs", [1, 3])
+def test_more_rows_than_the_device_takes_at_once(gpu, monkeypatch, kind, outputs):
+    """Every loop turns several times, and common columns cross several stretches."""
+    monkeypatch.setattr(trial_module, "_ROWS", (1300, 13))
+    trial = make_trial(kind, MULTINOMIAL if outputs > 1 else LOGISTIC, outputs, None if kind.sparse else 7)
+    assert first_mismatch(gpu, trial, brief=True) is None
+
+
+@pytest.mark.parametrize("kind", KINDS[:2], ids=str)
+def test_cublas_takes_many_classes_a_few_rows_at_a_time(emulate, monkeypatch, kind):
+    cupy = emulate()
+    monkeypatch.setattr(chunks, "_MOST_WORK", 1000)
+    trial = make_trial(kind, MULTINOMIAL, 17)
+    assert first_mismatch(open_gpu(), trial) is None
+    rows = opened(open_gpu(), trial)[0]
+    cupy.operations.clear()
+    rows.evaluate(np.zeros((trial.width + 1, 17)), False)
+    assert cupy.operations["gemm"] == 2 * (19 + 7 if kind == DENSE else 6 + 2)  # runs of 2 or 7 rows
+
+
+def test_a_large_gram_matrix_is_summed_as_a_triangle(emulate, monkeypatch):
+    cupy = emulate()
+    monkeypatch.setattr(gpu_module, "_LEAST_TRIANGLE", 30)
+    assert first_mismatch(open_gpu(), make_trial(DENSE, MULTINOMIAL, 3)) is None
+    assert cupy.operations["syrk"] > 0
+
+
+def test_a_common_column_takes_few_atomics(emulate):
+    """Every atomic sum is made to add 1, so the gradient counts them."""
+    emulate(edit=lambda text: "#define atomicAdd(place, x) atomicAdd(place, 1 + 0 * (x))\n" + text)
+    trial, rows = make_trial(SPARSE, LOGISTIC, 1, plain=True), 2048
+    X = Csr(np.ones(rows), np.zeros(rows, np.int32), np.arange(rows + 1), trial.width)
+    backend = CudaBackend(open_gpu(), [Block(X, np.arange(rows), np.ones(rows))], trial.width)
+    gradient = backend.open(trial.view, trial.frame).evaluate(np.zeros((trial.width + 1, 1)), False).gradient
+    assert (gradient[0, 0], gradient[-1, 0]) == (rows / STRETCH, 4)  # the intercept's are one a block
+
+
+def test_the_copy_by_columns_leaves_half_the_device_free(emulate):
+    cupy, trial = emulate(), make_trial(SPARSE, LOGISTIC, 1)
+    first, second = CudaBackend(open_gpu(), trial.blocks, trial.width).chunks
+    assert first.by_column is not None
+    cupy.used += cupy.memory // 2
+    assert second.by_column is None
+
+
+@pytest.mark.parametrize(
+    ("targets", "least", "most"), [("(-inf, inf)", -30, 30), ("[0, 1]", 0, 1), ("(5, inf)", 5.001, 35)]
+)
+def test_trial_targets_span_the_losss_range(targets, least, most):
+    y = make_trial(DENSE, replace(LOSSES["squared"], targets=targets), 1).blocks[0].target
+    assert (y.min(), y.max()) == pytest.approx((least, most))
+
+
+def test_trial_targets_avoid_where_an_undeclared_formula_fails():
+    loss = replace(LOSSES["poisson"], targets="(-inf, inf)")
+    assert make_trial(DENSE, loss, 1).blocks[0].target.min() == 0
 
 
 @both_layouts

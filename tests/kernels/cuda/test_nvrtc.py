@@ -1,43 +1,65 @@
-"""NVIDIA's compiler needs no GPU, so every program is compiled for real architectures."""
+"""NVIDIA's compiler needs no GPU, so programs are compiled for real architectures, and their code is read."""
 
-from concurrent.futures import ThreadPoolExecutor
+import re
 
 import pytest
 
-from distcat.kernels.cuda.gpu import OLDEST, OPTIONS
-from distcat.kernels.cuda.program import KINDS, Formulas, signatures, source
+from benchmarks.gpu_estimate import compiled
+from distcat.kernels.cuda.gpu import OLDEST
+from distcat.kernels.cuda.program import Formulas, Kind, few_outputs, one_output, signatures, source
+
+nvrtc = pytest.importorskip("cupy", reason="CuPy is not installed").cuda.nvrtc
+
+SNIPPETS = Formulas.of(None).snippets
+DENSE, SPARSE = Kind("float32", False), Kind("float32", True)
+# The variants that need most registers. `benchmarks/gpu_estimate.py` reads the machine code of all.
+PROGRAMS = {
+    "dense": (DENSE, SNIPPETS),
+    "sparse": (SPARSE, SNIPPETS),
+    "short rows": one_output(DENSE, SNIPPETS, 1),
+    "long rows": one_output(DENSE, SNIPPETS, 4),
+    "ten outputs": few_outputs(DENSE, 10),
+}
 
 
-@pytest.fixture(scope="module")
-def nvrtc():
-    return pytest.importorskip("cupy", reason="CuPy is not installed").cuda.nvrtc
+def swaps(ptx):
+    """Compare-and-swap, and the atomic sums that become a loop of it: any not known to be in global memory."""
+    return re.findall(r"\batom\S*\.cas\S*|\b(?:atom|red)(?!\S*\.global)\S*\.add\.f\d+", ptx)
 
 
-def binary(nvrtc, text, architecture):
-    program = nvrtc.createProgram(text, "kernels.cu", [], [])
-    try:
-        nvrtc.compileProgram(program, [*OPTIONS, "-ftz=true", f"-arch=sm_{architecture}"])  # CuPy adds -ftz
-        return nvrtc.getCUBIN(program), nvrtc.getProgramLog(program)
-    except nvrtc.NVRTCError:
-        return b"", nvrtc.getProgramLog(program)
-    finally:
-        nvrtc.destroyProgram(program)
+def checked(recipe, architecture):
+    text = source(*recipe)
+    code = compiled(text, architecture)
+    assert "warning" not in code.log
+    assert code.resources().keys() == signatures(recipe[0], text).keys(), code.log
+    assert len(code.resources()) == text.count("\nKERNEL")
+    return code
 
 
-@pytest.mark.parametrize("kind", KINDS, ids=str)
-def test_every_kernel_compiles_for_the_oldest_newest_and_common_architectures(nvrtc, kind):
-    supported = [number for number in nvrtc.getSupportedArchs() if divmod(number, 10) >= OLDEST]
-    text = source(kind, Formulas.of(None).snippets)
-    with ThreadPoolExecutor(2) as pool:  # the compiler releases the interpreter
-        built = list(pool.map(lambda a: binary(nvrtc, text, a), {min(supported), 80, 90, max(supported)}))
-    names = list(signatures(kind, text))
-    assert len(names) == text.count("\nKERNEL ")
-    for cubin, log in built:
-        assert not log.strip("\0\n ")
-        assert [name for name in names if f".text.{name}\0".encode() not in cubin] == []
+@pytest.mark.parametrize("architecture", [80, 89, 90])
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_no_kernel_spills_or_has_a_compare_and_swap(name, architecture):
+    code = checked(PROGRAMS[name], architecture)
+    assert {kernel: local for kernel, (local, _) in code.resources().items() if local} == {}
+    assert swaps(code.ptx) == []
+    assert re.search(r"ld\.global\S*\.v4\.", code.ptx)  # it loads 16 bytes at once
 
 
-def test_a_wrong_snippet_does_not_compile(nvrtc):
-    cubin, log = binary(nvrtc, source(KINDS[0], ("value = missing;",)), 80)
-    assert not cubin
-    assert '"missing" is undefined' in log
+@pytest.mark.parametrize(("choose", "sparse"), [(min, True), (max, False)], ids=["oldest", "newest"])
+def test_float64_rows_compile_for_the_oldest_and_newest_architectures(choose, sparse):
+    architecture = choose(number for number in nvrtc.getSupportedArchs() if divmod(number, 10) >= OLDEST)
+    checked((Kind("float64", sparse), SNIPPETS), architecture)
+    checked(one_output(Kind("float64", False), SNIPPETS, 8), architecture)
+
+
+def test_a_spill_and_a_shared_sum_are_found():
+    text = source(*PROGRAMS["short rows"]).replace("(WIDE, 2)", "(WIDE, 8)")
+    code = compiled(text.replace("found[2][threadIdx.x] += share", "atomicAdd(found[2], share)"), 80)
+    assert code.resources()["evaluate_one"][0] > 0
+    assert swaps(code.ptx) == ["atom.shared.add.f64"]
+
+
+def test_a_wrong_snippet_does_not_compile():
+    code = compiled(source(*one_output(DENSE, ("value = missing;",), 1)), 80)
+    assert not code.cubin
+    assert '"missing" is undefined' in code.log

@@ -1,7 +1,7 @@
 """Every kernel under sanitizers, on the launches that its check makes. Planted faults show that they bite."""
 
 import subprocess
-from concurrent.futures import ThreadPoolExecutor
+import sys
 from functools import cache
 
 import numpy as np
@@ -9,79 +9,85 @@ import pytest
 
 from distcat.kernels.cuda.check import first_mismatch, trial_epoch
 from distcat.kernels.cuda.gpu import Gpu
-from distcat.kernels.cuda.program import KINDS, Formulas, signatures, source
+from distcat.kernels.cuda.program import Formulas, few_outputs, one_output, signatures, source
 from distcat.kernels.cuda.trial import make_trial
 from tests.kernels.cuda.emulator import build
 from tests.kernels.cuda.emulator.standin import Cupy
-from tests.kernels.cuda.test_kernels import DENSE, LOGISTIC, MULTINOMIAL, SPARSE, opened
+from tests.kernels.cuda.test_kernels import DENSE, LOGISTIC, MULTINOMIAL, both_layouts, opened
 
 
 @cache
 def recorded(builds, kind):
-    """Launches for one class and for more than a warp holds, and epochs of several warps."""
-    cupy = Cupy(builds, threads=128)
+    """Each program's launches, by its source: for one class, a few and many, and for wide epochs."""
+    cupy = Cupy(builds, threads=256)
     cupy.recording, gpu = [], Gpu(cupy)
-    for loss, outputs in (LOGISTIC, 1), (MULTINOMIAL, 3), (MULTINOMIAL, 33):
-        trial = make_trial(kind, loss, outputs)
-        assert first_mismatch(gpu, trial) is None
-        if outputs < 33:
-            rows = opened(gpu, trial)[0]
-            rows.epoch(trial_epoch(np.zeros((trial.width + 1, outputs)), remember=outputs > 1))
-    assert any(name == "run_steps" and blocks > 1 for name, blocks in cupy.launches)
-    unused = set(signatures(kind, built_in(kind))) - {name for name, _ in cupy.launches}
-    assert unused == (set() if kind.sparse else {"count_visits"})
-    return cupy.recording
+    with pytest.MonkeyPatch.context() as patch:
+        for name, module in cupy.modules().items():
+            patch.setitem(sys.modules, name, module)
+        for loss, outputs in (LOGISTIC, 1), (MULTINOMIAL, 3), (MULTINOMIAL, 33):
+            trial = make_trial(kind, loss, outputs)
+            assert first_mismatch(gpu, trial, brief=outputs == 33 and not kind.sparse) is None
+            if outputs < 33:
+                rows = opened(gpu, trial)[0]
+                rows.epoch(trial_epoch(np.zeros((trial.width + 1, outputs)), remember=outputs > 1))
+                assert rows.width.last > 1
+        if not kind.sparse:  # whole packs, and a second tile for a block
+            assert first_mismatch(gpu, make_trial(kind, LOGISTIC, 1, 260), brief=True) is None
+    launches = {}
+    for recipe in recipes(kind):
+        text = source(*recipe)
+        names = [name.encode() for name in signatures(kind, text)]
+        launches[text] = [launch for launch in cupy.recording if launch.split(b" ", 1)[0] in names]
+    unused = {name for text in launches for name in signatures(kind, text)} - {n for n, _ in cupy.launches}
+    assert unused == (set() if kind.sparse else {"row_lengths"})
+    return launches
 
 
-def built_in(kind):
-    return source(kind, Formulas.of(None).snippets)
+def recipes(kind):
+    snippets = Formulas.of(None).snippets
+    return [(kind, snippets), *([] if kind.sparse else [one_output(kind, snippets, 1), few_outputs(kind, 3)])]
 
 
-def replay(builds, kind, sanitizer, text):
+def replay(builds, sanitizer, text, launches):
     # Without address randomisation: on recent kernels it can collide with the sanitizers' own mappings.
     command = ["setarch", "-R"] if subprocess.run(["setarch", "-R", "true"]).returncode == 0 else []
     return subprocess.run(
         [*command, build.replayer(builds, text, sanitizer)],
-        input=b"".join(recorded(builds, kind)),
+        input=b"".join(launches),
         capture_output=True,
         env={"PATH": "/usr/bin:/bin", "ASAN_OPTIONS": "detect_leaks=0", "TSAN_OPTIONS": "halt_on_error=1"},
     )
 
 
-def planted(kind, old, new):
-    assert built_in(kind).count(old) == 1
-    return built_in(kind).replace(old, new)
-
-
-@pytest.mark.parametrize("kind", KINDS, ids=str)
-def test_no_bad_access_undefined_behaviour_or_race(builds, kind):
-    launches = len(recorded(builds, kind))
-    sanitizers = ["address", "thread"] if kind in (DENSE, SPARSE) else ["address"]  # precision makes no race
-    with ThreadPoolExecutor(2) as pool:
-        for done in pool.map(lambda sanitizer: replay(builds, kind, sanitizer, built_in(kind)), sanitizers):
-            assert done.returncode == 0, done.stderr.decode()
-            assert int(done.stdout) == launches
-
-
-def test_a_planted_overrun_is_caught(builds):
-    text = planted(
-        SPARSE,
-        "warp_number(); i < rows; i += warp_count()) predict",
-        "warp_number(); i <= rows; i += warp_count()) predict",
-    )
-    done = replay(builds, SPARSE, "address", text)
+def planted(builds, sanitizer, old, new):
+    """The complaint about a fault in the pass over dense rows with one output."""
+    text = source(*recipes(DENSE)[1])
+    assert text.count(old) == 1
+    done = replay(builds, sanitizer, text.replace(old, new), recorded(builds, DENSE)[text])
     assert done.returncode != 0
-    assert b"heap-buffer-overflow" in done.stderr
+    return done.stderr
+
+
+@both_layouts
+@pytest.mark.parametrize("sanitizer", build.SANITIZERS)
+def test_no_bad_access_undefined_behaviour_or_race(builds, kind, sanitizer):
+    for text, launches in recorded(builds, kind).items():
+        done = replay(builds, sanitizer, text, launches)
+        assert done.returncode == 0, done.stderr.decode()
+        assert int(done.stdout) == len(launches)
 
 
 @pytest.mark.parametrize(
-    "barrier",
-    ["__syncthreads();  // cleared before any warp adds", "__syncwarp();  // the next row overwrites z"],
+    ("old", "new", "complaint"),
+    [("e < left ?", "e <= left ?", b"heap-buffer-overflow"), ("width % SIZE == 0 &&", "", b"misaligned")],
+    ids=["overrun", "alignment"],
 )
-def test_a_removed_barrier_is_caught(builds, barrier):
-    done = replay(builds, DENSE, "thread", planted(DENSE, barrier, ""))
-    assert done.returncode != 0
-    assert b"data race" in done.stderr
+def test_a_planted_bad_load_is_caught(builds, old, new, complaint):
+    assert complaint in planted(builds, "address", old, new)
+
+
+def test_a_removed_barrier_is_caught(builds):
+    assert b"data race" in planted(builds, "thread", "__syncthreads();  // the predictions are in", "")
 
 
 def test_a_barrier_that_some_threads_skip_is_caught(builds):

@@ -10,6 +10,7 @@
 #define __device__
 #define __launch_bounds__(...)
 #define __forceinline__ inline
+#define __noinline__
 #define __align__(bytes) alignas(bytes)
 
 // The line tells the scheduler which call a lane has reached, so that it can catch divergence.
@@ -38,6 +39,7 @@ struct alignas(16) int4 { int x, y, z, w; };
 struct alignas(16) float4 { float x, y, z, w; };
 struct alignas(16) double2 { double x, y; };
 
+inline float __int_as_float(int x) { return __builtin_bit_cast(float, x); }
 inline int __float_as_int(float x) { return __builtin_bit_cast(int, x); }
 inline double __hiloint2double(int high, int low) {
     return __builtin_bit_cast(double, (unsigned long long)(unsigned)high << 32 | (unsigned)low);

@@ -18,6 +18,7 @@ __attribute__((weak)) void __tsan_release(void*);
 void __tsan_volatile_read4(void*) {}
 void __tsan_volatile_read8(void*) {}
 void __tsan_volatile_write4(void*) {}
+void __tsan_volatile_write8(void*) {}
 }
 
 Dimension threadIdx, blockIdx, blockDim, gridDim;
