@@ -1,7 +1,7 @@
 """Estimate the CUDA kernels' speed from their machine code. It needs NVRTC and nvdisasm, and no GPU.
 
-NVIDIA's disassembler is `cuda-nvdisasm` on conda-forge, and `nvidia-cuda-nvdisasm` on PyPI. docs/gpu.md explains
-the arithmetic. It exits with 1 if any variant of any kernel spills, or has a compare-and-swap.
+NVIDIA's disassembler is `cuda-nvdisasm` on conda-forge. docs/gpu.md explains the arithmetic.
+It exits with 1 if any variant of any kernel spills, or has a compare-and-swap.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ import subprocess
 import tempfile
 from collections import Counter
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, reduce
 from typing import NamedTuple
 
 import click
@@ -133,12 +133,26 @@ class Case(NamedTuple):
     stages: tuple[float, ...] = ()  # between barriers, the share of a block's warps that work
 
 
+def resolved(case: Case) -> str:
+    """Its source less the branches that no thread takes on such rows, which would be counted too."""
+    known = {
+        "batch ? batch[n] : n": "n",
+        "width % SIZE == 0": "true",
+        "at(weight, n, 1.0)": "weight[n]" if case.kernel == "add_diagonal" else "1.0",
+        "if (columns)": "if (true)",
+        "if (loss >= 0)": "if (false)",
+    }
+    return reduce(lambda text, change: text.replace(*change), known.items(), case.text)
+
+
 def counts(case: Case, card: Card) -> Counter[str]:
-    """Warp instructions a row, by operation. Every branch within the main loop counts as taken."""
-    lines = listings(case.text, card.architecture)[case.kernel]
+    """Warp instructions a row, by operation. Both sides of every branch in the main loop are counted."""
+    lines = listings(resolved(case), card.architecture)[case.kernel]
+    # What follows the last exit is for rare cases, such as a warp that has diverged before a shuffle.
+    lines = lines[: max(place for place, line in enumerate(lines) if operation(line) == "EXIT")]
     labels = {line: place for place, line in enumerate(lines) if line.startswith(".")}
-    jumps = ((re.fullmatch(r"@.* BRA.*`\((.*)\)", line), place) for place, line in enumerate(lines))
-    ends = {labels[jump[1]]: place for jump, place in jumps if jump and labels[jump[1]] < place}
+    jumps = ((re.search(r"BRA.*`\((.*)\)", line), place) for place, line in enumerate(lines))
+    ends = {labels[jump[1]]: place for jump, place in jumps if jump and labels.get(jump[1], place) < place}
     loops = [range(start, end + 1) for start, end in ends.items()]
 
     def loads(loop: range) -> int:

@@ -213,7 +213,7 @@ def lanes_for(turns: float) -> int:
 
 
 def class_lanes(outputs: int) -> int:
-    """About three of a row's classes each, and at least two lanes, so that they use most of what they load."""
+    """About three of a row's classes each. At least two, so that they use most of what they load."""
     return max(2, lanes_for(outputs / 3))
 
 

@@ -23,7 +23,7 @@ PROGRAMS = {
 
 
 def swaps(ptx):
-    """Compare-and-swap, and the atomic sums that become a loop of it: any not known to be in global memory."""
+    """Compare-and-swap, and the atomic sums that become a loop of it: those that may be in shared memory."""
     return re.findall(r"\batom\S*\.cas\S*|\b(?:atom|red)(?!\S*\.global)\S*\.add\.f\d+", ptx)
 
 
