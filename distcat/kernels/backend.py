@@ -297,5 +297,4 @@ class Backend(Protocol):
 
     def open(self, view: View, frame: Frame) -> Rows: ...
 
-    def lanes(self, view: View, setup: LaneSetup) -> Lanes | None:
-        """None unless its `Rows` are `serial`."""
+    def lanes(self, view: View, setup: LaneSetup) -> Lanes: ...

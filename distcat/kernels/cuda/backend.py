@@ -13,6 +13,7 @@ from distcat.errors import InputError
 from distcat.kernels.backend import Frame, LaneSetup, Moments
 from distcat.kernels.cuda.chunks import split
 from distcat.kernels.cuda.gpu import DeviceArray, Gpu
+from distcat.kernels.cuda.lanes import CudaLanes
 from distcat.kernels.cuda.products import operands, sum_powers
 from distcat.kernels.cuda.program import lanes_for
 from distcat.kernels.cuda.rows import CudaRows
@@ -77,5 +78,6 @@ class CudaBackend:
     def open(self, view: View, frame: Frame) -> CudaRows:
         return CudaRows(self.gpu, self.chunks, view, frame)
 
-    def lanes(self, view: View, setup: LaneSetup) -> None:
-        return None
+    def lanes(self, view: View, setup: LaneSetup) -> CudaLanes:
+        frame = Frame(self.gpu.zeros((self.width,)), setup.scale[:-1], 1.0)
+        return CudaLanes(self.open(view, frame), view.outputs, setup)

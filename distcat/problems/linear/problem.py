@@ -41,7 +41,7 @@ class LinearProblem(Problem):
         self._open_part = _opener(self.design)
 
     def split(self) -> LinearSplit | None:
-        if self._split is None and self.design.statistics.serial:
+        if self._split is None:
             self._split = LinearSplit(self.design, self.gather, self.seed)
         return self._split
 

@@ -24,12 +24,12 @@ ZERO = 1e-5  # a coefficient that the shards' float32 steps leave this share of 
 
 
 def has_shared_epochs(problem: Problem) -> bool:
-    """They need a convex linear model with L1 and L2, one output or the softmax, and `Lanes`."""
+    """They need a convex linear model with L1 and L2, and one output or the softmax."""
     design = problem.design
     if design is None or problem.penalty.elastic_net is None or not problem.convex:
         return False
     has_curvature = design.loss.softmax or not design.loss.multiclass  # of each output, in the snapshot
-    return design.statistics.serial and has_curvature and design.fits_float32
+    return has_curvature and design.fits_float32
 
 
 def slight_kappa(problem: Problem, at: Evaluation) -> float:

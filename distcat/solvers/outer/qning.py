@@ -33,7 +33,7 @@ class QNing:
 
     An iteration is two rounds: the epochs, and the evaluation. t starts at 1, and backtracks so that F
     never rises. The paper corrects the gradient of the Moreau envelope instead, which needs a solve at each
-    trial. It takes a linear model without L1, on CPUs; `Catalyst(SAGA())` runs the same epochs under
+    trial. It takes a linear model without L1; `Catalyst(SAGA())` runs the same epochs under
     R-WAPG's momentum, and takes L1 too.
 
     Parameters
@@ -51,7 +51,7 @@ class QNing:
         check_range("pairs", self.pairs, at_least=1, whole=True)
 
     def start(self, problem: Problem, x: Array) -> AloneState:
-        if not linear_elastic_net(problem, "QNing", serial=True)[1].smooth:
+        if not linear_elastic_net(problem, "QNing")[1].smooth:
             raise InputError(
                 "QNing needs a smooth objective, so it cannot take an L1 penalty. Use catalyst-saga."
             )

@@ -17,7 +17,8 @@ from tests.kernels.cuda.test_kernels import DENSE, LOGISTIC, MULTINOMIAL, both_l
 
 @pytest.fixture
 def widths(monkeypatch):
-    """The width of each launch on the fit's own rows."""
+    """The width of each launch on the fit's own rows. Fits take these epochs, and not the lanes'."""
+    monkeypatch.setattr("distcat.solvers.inner.svrg.has_shared_epochs", lambda problem: False)
     chosen, choose = [], width.Width.choose
     monkeypatch.setattr(width.Width, "choose", lambda *given: chosen.append(choose(*given)) or chosen[-1])
     return chosen
