@@ -16,6 +16,7 @@ from distcat.solvers.newton.coordinate import CoordinateDescent
 from distcat.solvers.newton.cost import MAX_BYTES, HessianPlan, affords_exact
 from distcat.solvers.newton.lbfgs import LBFGS
 from distcat.solvers.newton.newton import Newton
+from distcat.solvers.newton.prices import CardPrices
 from distcat.solvers.newton.proximal import ProximalNewton
 from distcat.solvers.outer.alone import Alone
 from distcat.solvers.outer.catalyst import Catalyst
@@ -30,6 +31,9 @@ OUTLIERS = 10  # large eigenvalues that L-BFGS's pairs take care of
 LEAST_ADVANTAGE = 4  # of epochs. Text has 1 to 2.4, and loses by them; on 64 shards, crossed fields have 17
 FEW_SHARDS = 16  # fewer count as this many, since an epoch costs more than a pass
 MOST_DIFFERENCE = 100  # times chance. On crossed fields, epochs took 22 rounds at 10, 57 at 90 and 101 at 440
+# On crossed fields a GPU's epoch and its pass did the work of 8 to 12 steps of L-BFGS. This leaves
+# half of that gain for the set-up, and for prices that were never timed.
+DEAREST_EPOCH = 3  # passes
 
 log = logging.getLogger("distcat")
 
@@ -50,7 +54,12 @@ def choose(problem: Problem, path_tol: float | None = None) -> Solver:
     has_working_set = design.statistics.serial and not (
         penalty.smooth or design.loss.multiclass or has_hessian
     )
-    if has_shared_epochs(problem) and _epochs_pay(design, shards) and not has_hessian:
+    if (
+        has_shared_epochs(problem)
+        and _suits_epochs(design)
+        and _epochs_pay(design, shards)
+        and not has_hessian
+    ):
         if penalty.smooth:
             return QNing()
         return Handover(Catalyst(SAGA())) if has_working_set else Catalyst(SAGA())
@@ -70,6 +79,14 @@ def choose(problem: Problem, path_tol: float | None = None) -> Solver:
 
 def _has_cheap_hessian(design: Design, smooth: bool) -> bool:
     return (plan := HessianPlan.of(design, smooth)) is not None and plan.is_worthwhile()
+
+
+def _suits_epochs(design: Design) -> bool:
+    """A GPU does not if launches would leave it idle, or if only their copy of the rows would stream."""
+    if (card := design.statistics.card) is None:
+        return True
+    prices = CardPrices(design, card)
+    return prices.one_epoch <= DEAREST_EPOCH * prices.one_pass
 
 
 def _shards_differ(statistics: Statistics, shards: int) -> bool:

@@ -11,7 +11,7 @@ from distcat.data.block import Block, Csr
 from distcat.data.source import Schema
 from distcat.errors import InputError
 from distcat.kernels.backend import Backend, Moments
-from distcat.kernels.devices import has_serial_rows
+from distcat.kernels.devices import Card, card_of, has_serial_rows
 from distcat.kernels.view import View
 from distcat.runtime.task import Reducer, Reduction, Shard
 
@@ -84,19 +84,21 @@ def backend_for(view: View, shard: Shard) -> Backend:
     return shard.backend.holding(list(view.narrowed(shard.blocks)), len(view.columns))
 
 
-def _survey(view: View, compare: bool, shard: Shard) -> tuple[_Targets, Moments, Any]:
-    """Last, to `compare` shards: this one's weight times the square of each column's frequency in it."""
+def _survey(view: View, compare: bool, device: str, shard: Shard) -> tuple[_Targets, Moments, Any, Any]:
+    """Third, to `compare` shards: this one's weight times the square of each column's frequency in it."""
     targets = reduce(_Targets.merge, (_targets(view, block) for block in shard.blocks))
     moments = backend_for(view, shard).moments(view)
     return (
         targets,
         moments,
         moments.mass / moments.weight * moments.mass if compare and moments.weight else 0.0,
+        card_of(device),
     )
 
 
-def _merge(first: Any, second: Any) -> tuple[_Targets, Moments, Any]:
-    return first[0].merge(second[0]), first[1].merge(second[1]), first[2] + second[2]
+def _merge(first: Any, second: Any) -> tuple[_Targets, Moments, Any, Any]:
+    card = first[3] and min(first[3], second[3])
+    return first[0].merge(second[0]), first[1].merge(second[1]), first[2] + second[2], card
 
 
 @dataclass(frozen=True)
@@ -114,6 +116,8 @@ class Statistics:
     passes: int  # spent on gathering these
     target_square: float = 0.0  # the mean of the targets' squares
     offset_square: float = 0.0
+    card: Card | None = None  # the slowest of the workers' GPUs
+    shards: int = 1
 
     @property
     def has_offset(self) -> bool:
@@ -179,7 +183,11 @@ def survey(shards: Reducer, view: View, class_weight: Any = None, narrow: bool =
     if narrow and schema.sparse and schema.width > max(2 * schema.stored, MOST_KEPT_EMPTY):
         # One pass finds the columns. The survey and the fit each renumber them in another.
         view, passes = replace(view, columns=shards.reduce(Reduction(_used_columns, np.union1d))), 4
-    targets, moments, squares = shards.reduce(Reduction(partial(_survey, view, compare), _merge))
+
+    def sweep() -> tuple[_Targets, Moments, Any, Card | None]:
+        return shards.reduce(Reduction(partial(_survey, view, compare, shards.device), _merge))
+
+    targets, moments, squares, card = sweep()
     if not moments.weight > 0:
         raise InputError("All weights are zero. Give at least one row a positive weight.")
     if not np.isfinite(moments.spread.sum() + moments.mean @ moments.mean):
@@ -196,14 +204,15 @@ def survey(shards: Reducer, view: View, class_weight: Any = None, narrow: bool =
         view = replace(view, classes=targets.classes)
         if class_weight is not None:
             view = replace(view, class_weight=_class_weights(class_weight, labels, targets.mass))
-            targets, moments, squares = shards.reduce(Reduction(partial(_survey, view, compare), _merge))
+            targets, moments, squares, card = sweep()
             passes += 1
     elif class_weight is not None:
         raise InputError(f"The {loss.name} loss has no classes to weight. Use sample weights instead.")
     mean = (targets.mass if loss.classifies else np.array([targets.total])) / moments.weight
     offset, serial = targets.offset / moments.weight, has_serial_rows(shards.device)
     squares, sizes = squares / moments.weight, (targets.squares / moments.weight).tolist()
-    return Statistics(schema, view, labels, mean, offset, moments, squares, serial, passes, *sizes)
+    found = Statistics(schema, view, labels, mean, offset, moments, squares, serial, passes, *sizes)
+    return replace(found, card=card, shards=shards.count)
 
 
 def _check_classes(view: View, classes: Array, names: Array | None) -> Array:

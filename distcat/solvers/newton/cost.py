@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from distcat.problems.linear.design import Design
 from distcat.problems.problem import Problem
+from distcat.solvers.newton.prices import ROUND, CorePrices, prices_of
 
 MAX_BYTES = 64_000_000  # of one metric
 MAX_BY_CLASS = 1000  # unknowns; beyond, the classes share one matrix, unless an L1 penalty needs it whole
@@ -17,30 +18,11 @@ LARGEST_SAMPLE = 0.4  # of the rows; beyond, the exact Hessian is worth the rest
 CHEAP, PATIENCE = 30, 3  # a Hessian may cost this many passes, and one more for so many steps taken without
 # The shared matrix is exact at the start. On Fashion-MNIST, waiting half as long took a few more rounds.
 LEAST_STEPS, STEPS_A_PASS = 2, 0.5  # before the first blocks: at least, and for each pass that they cost
-ROUND = 5_000_000  # nanoseconds; a round with no work takes 4 to 25 ms on 2 to 16 Ray workers
 SOLVES = 10  # factorisations in a proximal Newton step, as on well-conditioned problems
 PROX_TIME = 20_000  # nanoseconds for a user's prox, which is mostly NumPy's overhead
 # A proximal Newton step may cost this many passes, or nanoseconds. A fit takes about ten steps, where
 EXACT_COST, EXACT_TIME = 100, 300_000_000  # Catalyst takes hundreds of epochs of several passes each
 ONCE = 5  # a Newton bound is needed about once a fit, so it may cost as much as this many such steps
-
-
-def _pass_time(design: Design) -> float:
-    """This and all other times are rough nanoseconds, for the CPU kernels on one core."""
-    schema, (size, K) = design.statistics.schema, design.shape
-    length = schema.stored / schema.rows + 1
-    if schema.sparse:
-        row = length * (2 + K) / 3 + 20 * K
-    else:  # several outputs run on matrix products, timed at 10 to 1,000 classes beside `_sum_time`
-        row = length * 0.4 + 20 if K == 1 else length * (0.5 + 0.055 * K) + 30 + 4 * K
-    return schema.rows * row + 30 * size * K + 200_000
-
-
-def _sum_time(design: Design) -> float:
-    """Of one matrix over all rows."""
-    schema = design.statistics.schema
-    length = schema.stored / schema.rows + 1
-    return schema.rows * (length * (0.6 * length if schema.sparse else 1 + length / 100) + 10)
 
 
 def exact_cost(problem: Problem) -> float:
@@ -54,14 +36,20 @@ def exact_cost(problem: Problem) -> float:
         return plan.sum_cost + SOLVES * plan.factor_cost
     size = problem.size
     solve = size**3 / 20 + 20 * size**2 + penalty.scaled.differences * PROX_TIME
-    return plan.sum_cost + SOLVES * solve / _pass_time(design) if 8 * size**2 <= MAX_BYTES else math.inf
+    if 8 * size**2 > MAX_BYTES:
+        return math.inf
+    return plan.sum_cost + SOLVES * solve / prices_of(design).one_pass
 
 
 def affords_exact(problem: Problem, steps: float = 1.0) -> bool:
-    """Whether a proximal Newton step costs no more than so many `steps` may."""
+    """Whether a proximal Newton step costs no more than so many `steps` may.
+
+    The allowance is a core's on any device, since a GPU gains little on the small steps of the alternative.
+    """
     if (design := problem.design) is None:
         return False
-    return exact_cost(problem) <= steps * max(EXACT_COST, EXACT_TIME / _pass_time(design))
+    allowance = max(EXACT_COST * CorePrices(design).one_pass, EXACT_TIME)
+    return exact_cost(problem) * prices_of(design).one_pass <= steps * allowance
 
 
 def affords_bound(problem: Problem) -> bool:
@@ -94,8 +82,10 @@ class HessianPlan:
         if (K > 1 and not (smooth or by_class)) or 8 * order * (order + high - low) > MAX_BYTES:
             return None
 
-        one_pass, sums = _pass_time(design), _sum_time(design) * pairs
-        factor = order**2 * (order / 3 + high - low) / 50 + 5 * order * (order + high - low)
+        prices = prices_of(design)
+        one_pass, sums = prices.one_pass, prices.one_sum * pairs
+        operations, entries = order**2 * (order / 3 + high - low), order * (order + high - low)
+        factor = prices.factor(operations / 50 + 5 * entries, operations, order, 8 * entries, smooth)
         # A sample would miss the tail's rare levels.
         least = 1.0 if high > low else ROWS_AN_UNKNOWN * order / schema.rows
         return HessianPlan((low, high), head, by_class, sums / one_pass, factor / one_pass, least)
@@ -123,6 +113,7 @@ class BlocksPlan:
     sum_time: float  # over all rows, for all classes
     factor_time: float
     least_share: float  # of the rows, for each class
+    is_divided: bool  # whether the times allow for the shards already
 
     @staticmethod
     def of(design: Design, smooth: bool) -> "BlocksPlan | None":
@@ -131,9 +122,11 @@ class BlocksPlan:
         reply = 2 * size * (size + 1) * K + 8 * K * K * loss.softmax
         if K == 1 or not smooth or reply > MAX_BYTES or not (loss.softmax or statistics.serial):
             return None
-        factor = K * size**2 * (size / 300 + 3) + 40_000 * K + K**3 / 5 * loss.softmax
+        on_core = K * size**2 * (size / 300 + 3) + 40_000 * K + K**3 / 5 * loss.softmax
+        prices = prices_of(design)
+        factor = prices.factor(on_core, K * size**3 / 3, K * size, reply, smooth)
         least = ROWS_AN_UNKNOWN * size / statistics.schema.rows
-        return BlocksPlan(reply, _pass_time(design), _sum_time(design) * K, factor, least)
+        return BlocksPlan(reply, prices.one_pass, prices.one_sum * K, factor, least, prices.is_divided)
 
     @property
     def share(self) -> float:
@@ -147,5 +140,6 @@ class BlocksPlan:
 
     def cost(self, share: float, shards: int) -> float:
         """In rounds of a pass each. A reply takes a nanosecond a byte at each level of the merging tree."""
+        shards = 1 if self.is_divided else shards
         build = share * self.sum_time / shards + self.bytes * math.log2(shards) + self.factor_time
         return build / (self.pass_time / shards + ROUND * (shards > 1))

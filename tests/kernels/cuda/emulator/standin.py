@@ -69,6 +69,12 @@ class Cupy(Arrays):
             "multiProcessorCount": 2,
             "maxThreadsPerMultiProcessor": threads,
         }
+        self.attributes = {  # an A100's
+            "ClockRate": 1_410_000,
+            "MemoryClockRate": 1_593_000,
+            "GlobalMemoryBusWidth": 5120,
+            "SingleToDoublePrecisionPerfRatio": 2,
+        }
         runtime = SimpleNamespace(
             getDeviceCount=lambda: 1,
             getDeviceProperties=lambda device: self.properties,
@@ -81,6 +87,7 @@ class Cupy(Arrays):
             runtime=runtime,
             driver=SimpleNamespace(CUDADriverError=CUDADriverError),
             compiler=SimpleNamespace(CompileException=CompileException),
+            Device=lambda device: SimpleNamespace(attributes=self.attributes),
             Stream=timeline.Stream,
             Event=timeline.Event,
             get_current_stream=lambda: timeline.default,
