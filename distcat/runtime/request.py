@@ -1,11 +1,18 @@
-"""What the user asked of a cluster, checked."""
+"""What the user asked of a cluster: checked, and given to the runtime that should meet it."""
 
+import logging
 import math
+import os
+import sys
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from importlib.util import find_spec
 from typing import Any
 
-from distcat.errors import InputError, is_amount, is_number
+from distcat.errors import ClusterError, InputError, is_amount, is_number
+from distcat.kernels.devices import count_gpus
+
+log = logging.getLogger("distcat")
 
 
 @dataclass(frozen=True)
@@ -47,6 +54,51 @@ class ClusterRequest:
             for name in ("address", "resources"):
                 if getattr(self, name):
                     raise InputError(f"{name} applies only to Ray. Drop it, or use runtime='ray'.")
+
+
+def settled(request: ClusterRequest) -> ClusterRequest:
+    """The request, but for the local runtime if a private Ray would only stand between driver and GPU.
+
+    In the driver's own process the solver's vectors stay on the device. An actor would get them by the bus.
+    """
+    if request.runtime == "local":
+        return request
+    has_ray = is_installed("ray")
+    if request.device != "cpu" and _wants_one_worker_here(request) and (gpus := _gpus(request.device)):
+        if gpus > 1 and not (has_ray or request.workers):
+            log.warning("Only the first of %d GPUs is used. To use them all, install Ray.", gpus)
+        if gpus == 1 or request.workers or not has_ray:
+            log.info("Device: cuda, with the one worker in this process")
+            return replace(request, runtime="local", device="cuda")
+    if not has_ray:
+        raise ClusterError(
+            "These workers need Ray, which is not installed. Install it, or use runtime='local'."
+        )
+    return request
+
+
+def is_installed(package: str) -> bool:
+    """It imports nothing."""
+    return sys.modules[package] is not None if package in sys.modules else find_spec(package) is not None
+
+
+def _wants_one_worker_here(request: ClusterRequest) -> bool:
+    """Whether there is no Ray to join, and nothing in the request that only Ray could give."""
+    ray = sys.modules.get("ray")
+    if request.address or os.environ.get("RAY_ADDRESS") or (ray is not None and ray.is_initialized()):
+        return False
+    is_one = (request.workers or request.min_workers or 1) == 1 and request.gpus_per_worker == 1
+    return is_one and not request.resources
+
+
+def _gpus(device: str) -> int:
+    """Having none is an error only if one was asked for."""
+    if device == "cuda":
+        return count_gpus()
+    try:
+        return count_gpus() if is_installed("cupy") else 0
+    except ClusterError:
+        return 0
 
 
 def check_count(name: str, value: Any) -> None:

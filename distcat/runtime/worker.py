@@ -9,7 +9,7 @@ from distcat.data import changes
 from distcat.data.block import Block
 from distcat.data.source import Loader
 from distcat.errors import ClusterError, InputError
-from distcat.kernels.devices import open_backend
+from distcat.kernels.devices import open_backend, watching
 from distcat.runtime import tree
 from distcat.runtime.task import Shard, Task
 from distcat.runtime.threads import Threads
@@ -58,7 +58,8 @@ class Worker:
                 blocks, fingerprints = _read(recipe)
                 if not blocks:
                     return Receipt(False, fingerprints)
-                backend = open_backend(self.device, blocks, recipe.width, recipe.threads)
+                with watching(self.device):
+                    backend = open_backend(self.device, blocks, recipe.width, recipe.threads)
             except Exception as error:
                 _name_shard(error, recipe.slot)
                 raise
@@ -78,7 +79,8 @@ class Worker:
             try:
                 if check := getattr(shard.blocks, "check", None):
                     check()
-                return task.run(shard)
+                with watching(self.device):
+                    return task.run(shard)
             except Exception as error:
                 _name_shard(error, index)
                 raise

@@ -13,6 +13,7 @@ from ray.exceptions import OutOfMemoryError
 
 import distcat
 from distcat.errors import ClusterError
+from distcat.kernels.devices import BrokenGpu
 from distcat.runtime.cluster import Cluster
 from distcat.runtime.pool import WIDE
 from distcat.runtime.ray import crew, placement
@@ -143,3 +144,23 @@ def test_retries_are_bounded_and_progress_refills_them(cluster, tmp_path, monkey
         with pytest.raises(ClusterError, match="lost 2 times without progress"):
             shards.reduce(Gather(die))
         assert deaths.read_text() == "xx"
+
+
+def test_a_gpu_that_breaks_every_time_ends_the_job(cluster, monkeypatch):
+    """First in a round, and then while its replacement loads."""
+    monkeypatch.setattr(crew, "RETRIES", 1)
+    monkeypatch.setattr(placement, "REPLACEMENT_SECONDS", 120)
+    cluster._pool.crew.muster(2)
+    first = cluster._pool.crew.members[0].identity.pid
+
+    def fail(shard):
+        raise BrokenGpu("cudaErrorIllegalAddress")
+
+    def read(index):
+        if os.getpid() != first:
+            fail(None)
+
+    with cluster.load(Sabotaged(Numbers((1,)), lambda index: None, read)) as shards:
+        expected = r"lost 2 times.*its GPU failed: cudaErrorIllegalAddress.*distcat doctor"
+        with pytest.raises(ClusterError, match=expected):
+            shards.reduce(Gather(fail))

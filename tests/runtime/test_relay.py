@@ -154,7 +154,7 @@ def test_a_retry_follows_the_shards_that_came_and_went():
     relay = Relay(worker, liveness.Activity())
 
     def visits(attempt, held):
-        relay.posts[0] = Post(work_for(held, {slot: slot for slot in range(4)}), (0, 4), {})
+        relay.posts[0] = Post(0, work_for(held, {slot: slot for slot in range(4)}), (0, 4), {})
         report = relay.run(Order(attempt, 0, pack(Gather(count_visit)), forward=True))
         return {span: unpack(parcel) for span, parcel in report.replies.items()}
 

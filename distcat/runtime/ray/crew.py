@@ -15,7 +15,7 @@ from ray.exceptions import RayError, RayTaskError
 from distcat.errors import ClusterError
 from distcat.runtime.ray import liveness
 from distcat.runtime.ray.actor import Actor, Process
-from distcat.runtime.ray.parcel import Failure
+from distcat.runtime.ray.parcel import GPU_FAILED, Failure
 from distcat.runtime.ray.resources import Allocation, room, shortage
 from distcat.runtime.ray.sites import Site
 
@@ -23,6 +23,14 @@ log = logging.getLogger("distcat")
 
 RETRIES = 4
 """How often one worker is replaced while the job makes no progress."""
+
+_AFTER_LOSSES = (
+    "If memory is short, use more workers or `distcat shard`; otherwise see Ray's logs on that node."
+)
+_AFTER_GPU_FAULTS = (
+    "Look for a stray access in any CUDA code of your own, run `distcat doctor --device cuda` on that node, "
+    "or use device='cpu'."
+)
 
 # Kernels call BLAS from threads of their own. More would fight for the cores, and change the order
 # of sums. OMP_NUM_THREADS remains for Arrow's readers.
@@ -143,6 +151,8 @@ class Crew:
                 answers.append((call, Failure.of(answer.cause)))
             elif isinstance(answer, RayError):
                 self.lose(call.member, liveness.reason(answer))
+            elif isinstance(answer, Failure) and answer.fatal:
+                self.lose(call.member, answer.fatal)
             else:
                 for member in _involved(call):
                     self._deadlines.hear(member.pulse)
@@ -190,10 +200,8 @@ class Crew:
         name = f"Worker {member.seat}" + (f" on {member.identity.host}" if member.identity else "")
         if (losses := self._losses[member.seat]) > RETRIES:
             self._losses.clear()  # the cluster stays usable for other work
-            raise ClusterError(
-                f"{name} was lost {losses} times without progress ({reason}). If memory is short, use "
-                "more workers or `distcat shard`; otherwise see Ray's logs on that node."
-            )
+            remedy = _AFTER_GPU_FAULTS if reason.startswith(GPU_FAILED) else _AFTER_LOSSES
+            raise ClusterError(f"{name} was lost {losses} times without progress ({reason}). {remedy}")
         log.warning("%s was lost (%s). Replacing it.", name, reason)
 
     def close(self) -> None:

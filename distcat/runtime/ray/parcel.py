@@ -1,5 +1,6 @@
 """Messages between the driver and its actors."""
 
+import io
 import pickle
 import traceback
 from typing import Any, NamedTuple, NoReturn
@@ -7,15 +8,25 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 from ray import cloudpickle
 
-from distcat.arrays import Array
+from distcat.arrays import Array, is_on_device
 from distcat.errors import ClusterError, InputError
+from distcat.kernels.devices import BrokenGpu
+from distcat.kernels.vectors import fetched
 from distcat.runtime.task import LOCAL_MODULES
 
 INLINE = 100 << 10
 """Ray sends less than this within a call, and more through its object store."""
 
+GPU_FAILED = "its GPU failed"
+
 Parcel = tuple[bytes, list[Array]]
 """A pickle and its large buffers, which Ray moves without pickling them again."""
+
+
+class _Pickler(cloudpickle.CloudPickler):
+    def reducer_override(self, value: Any) -> Any:
+        """An array on a GPU travels as a host array, since whoever reads it may have none."""
+        return fetched(value).__reduce_ex__(5) if is_on_device(value) else super().reducer_override(value)
 
 
 def pack(message: Any) -> Parcel:
@@ -30,7 +41,9 @@ def pack(message: Any) -> Parcel:
             buffers.append(np.frombuffer(raw.toreadonly(), np.uint8))
         return raw.nbytes < INLINE
 
-    return cloudpickle.dumps(message, protocol=5, buffer_callback=in_band), buffers
+    head = io.BytesIO()
+    _Pickler(head, protocol=5, buffer_callback=in_band).dump(message)
+    return head.getvalue(), buffers
 
 
 def size_of(parcel: Parcel) -> int:
@@ -54,6 +67,7 @@ class Failure(NamedTuple):
     error: bytes
     summary: str
     traceback: str
+    fatal: str | None = None  # why the process that raised it is of no further use
 
     @classmethod
     def of(cls, error: BaseException) -> "Failure":
@@ -62,7 +76,8 @@ class Failure(NamedTuple):
         except Exception:
             pickled = b""
         summary = "".join(traceback.format_exception_only(error)).strip()
-        return cls(pickled, summary, "".join(traceback.format_exception(error)))
+        fatal = f"{GPU_FAILED}: {error.args[0]}" if isinstance(error, BrokenGpu) else None
+        return cls(pickled, summary, "".join(traceback.format_exception(error)), fatal)
 
     def throw(self) -> NoReturn:
         try:

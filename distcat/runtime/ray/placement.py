@@ -95,7 +95,7 @@ class Placement:
             below = [members[child] for child in called]
             children = {child.seat: child.actor for child in below}
             spans_nodes = any(child.node != member.node for child in below)
-            post = Post(self._shares[member], (0, len(self.indices)), children, spans_nodes)
+            post = Post(member.seat, self._shares[member], (0, len(self.indices)), children, spans_nodes)
             calls[member.actor.appoint.remote(self.data, post)] = Call(member)
         for _, answer in self._crew.gather(calls):
             if isinstance(answer, Failure):

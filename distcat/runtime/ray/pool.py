@@ -1,7 +1,6 @@
 """The Ray runtime: workers are actors, on this machine or across a cluster."""
 
 import contextlib
-import importlib.util
 import itertools
 import logging
 import math
@@ -24,7 +23,7 @@ from distcat.runtime.ray.placement import Placement
 from distcat.runtime.ray.round import RayRound
 from distcat.runtime.ray.session import session
 from distcat.runtime.ray.sites import choose_site
-from distcat.runtime.request import ClusterRequest
+from distcat.runtime.request import ClusterRequest, is_installed
 from distcat.runtime.task import Task
 from distcat.runtime.threads import check_process
 from distcat.runtime.worker import recipes_for
@@ -38,7 +37,7 @@ class RayPool:
         self._owner = os.getpid()
         with contextlib.ExitStack() as stack:
             private = stack.enter_context(session(request.address))
-            site, layout = choose_site(request, private, importlib.util.find_spec("cupy") is not None)
+            site, layout = choose_site(request, private, is_installed("cupy"))
             # A private Ray has a home of its own, but workers need the user's credentials and caches.
             variables = {"HOME": os.path.expanduser("~")} if private else {}
             self.crew = Crew(layout, site, variables, request.min_workers or 1, request.wait)

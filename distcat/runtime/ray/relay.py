@@ -19,6 +19,7 @@ Attempt = tuple[int, int]
 class Post(NamedTuple):
     """An actor's place in one data set's tree. It is sent only when shards move."""
 
+    seat: int
     work: Work
     root: tree.Span
     children: dict[int, Any]  # actors by seat, the nearest first
@@ -89,7 +90,10 @@ class Relay:
             if not report.failures and not report.lost:
                 report.replies.update({span: pack(reply) for span, reply in merged.items()})
         except Exception as error:
-            report.failures.append(Failure.of(error))
+            if (failure := Failure.of(error)).fatal:
+                report.lost[post.seat] = failure.fatal
+            else:
+                report.failures.append(failure)
             for answer in answers:  # when an error is raised, no shard is still at work
                 _note(report, answer)
         return report
