@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -44,32 +43,26 @@ PARTS: dict[str, dict[str, dict[str, Any]]] = {
 }
 
 
-def race(shards: Any, problem: Problem, **options: Any) -> Any:
-    """Fit until the target error, or a limit."""
-    with warnings.catch_warnings(action="ignore", category=distcat.ConvergenceWarning):
-        return distcat.fit(
-            shards,
-            *(problem.loss, problem.l1, problem.l2, problem.fit_intercept),
-            max_iter=5000,
-            callback=lambda record: problem.error(record.objective) <= TARGET,
-            **options,
-        )
+def race(shards: Any, problem: Problem, solvers: Any, **limits: Any) -> list[dict[str, Any]]:
+    """Each solver's cost of the target error, or else of its whole run."""
+    terms = {"l1": problem.l1, "l2": problem.l2, "fit_intercept": problem.fit_intercept}
+    goal = {"optimum": problem.optimum, "tol": TARGET, "max_iter": 5000}
+    return distcat.sweep(shards, problem.loss, solvers, **terms, **goal, **limits).runs.to_pylist()
 
 
 def rows(problem: Problem, solver: str, count: int) -> list[list[Any]]:
     with distcat.Cluster(1, "local") as cluster:
         shards = cluster.load(distcat.Dataset(problem.X, problem.y, problem.sample_weight), count)
-        race(shards, problem, solver=solver, time_limit=0.5)  # compiles
-        whole = race(shards, problem, solver=solver)
-        method = next(name for name in PARTS if f"inner={name}(" in whole.settings["solver"])
-        base = whole.history[-1]
-        found = [[problem.name, f"nothing ({method})", base.rounds, base.passes, "1"]]
-        for part, options in PARTS[method].items():
-            race(shards, problem, time_limit=0.1, **options)
-            last = race(shards, problem, time_limit=PATIENCE * base.seconds, **options).history[-1]
-            sign = "" if problem.error(last.objective) <= TARGET else "over "
-            counts = (last.rounds, last.passes, last.seconds / base.seconds)
-            found.append(["", part, *(sign + pages.number(count) for count in counts)])
+        terms = problem.loss, problem.l1, problem.l2, problem.fit_intercept
+        chosen = distcat.fit(shards, *terms, solver, tol=0.01).settings["solver"]
+        method = next(name for name in PARTS if f"inner={name}(" in chosen)
+        [base] = race(shards, problem, solver)
+        found = [[problem.name, f"nothing ({method})", base["rounds"], base["passes"], "1"]]
+        for run in race(shards, problem, PARTS[method], time_limit=PATIENCE * base["seconds"]):
+            counts = run["rounds"], run["passes"], run["seconds"] / base["seconds"]
+            found.append(
+                ["", run["solver"], *("over " * (not run["reached"]) + pages.number(c) for c in counts)]
+            )
     return found
 
 
@@ -82,7 +75,8 @@ def main(suite: Path, names: tuple[str, ...], svrg: tuple[str, ...], output: Pat
     header = ["Problem", "Without", "Rounds", "Passes", "Time, relative"]
     parts = [
         f"The cost of a relative error of {TARGET:g} with one part switched off, from `ablation.py`. "
-        f"Times are single runs. A variant that was stopped, at {PATIENCE} times the whole solver's "
+        f"Times are single runs, and costs leave out the certificate. "
+        f"A variant that was stopped, at {PATIENCE} times the whole solver's "
         'seconds, reads "over".',
         "## auto, in one process",
         pages.table(header, [row for p in from_suite(suite, names) for row in rows(p, "auto", 1)]),

@@ -4,7 +4,7 @@
 
 The problem is L2-penalised, with no intercept, centring or scaling, so that its condition number is
 exactly a row's greatest smoothness over l2. The default data is scikit-learn's digits, even against
-odd. Every sweep counts as a pass, those that only evaluate the objective too.
+odd. Every visit to the rows that a method makes counts, those that only evaluate the objective too.
 """
 
 from __future__ import annotations
@@ -12,59 +12,37 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import click
 import numpy as np
 import pages
+import pyarrow.compute as pc
 from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
 import distcat
-from distcat.arrays import Array
-from distcat.solvers import Catalyst, Relaxed, alone, iterate, open_problem
+from distcat.solvers import Catalyst, Relaxed, alone, open_problem
 from distcat.solvers.registry import INNER_METHODS, as_solver
 
 TARGET = 1e-6  # of (F - F*) / F*
 INNER = ("proximal-gradient", "svrg", "saga", "sag", "miso", "finito")
-RULES = ("one-pass", "C1", "C2")
+PLAIN, FAST, RULES = "alone", "with Catalyst", ("C1", "C2")
 CONDITIONS = (1, 10, 100, 1000)  # times the rows
 SHOWN = 100  # the condition at which convergence is plotted
 
-Pair = tuple[Any, Any]  # a solver without acceleration, if it has such a form, and with it
+
+def race(shards: Any, loss: str, condition: float, solvers: dict[str, Any], max_passes: int) -> distcat.Sweep:
+    """On the problem whose condition number is `condition` times its rows."""
+    with open_problem(shards, loss, fit_intercept=False) as problem:
+        l2 = problem.row_smoothness(problem.evaluate(problem.start)[0]) / (condition * problem.rows)
+    as_given = {"fit_intercept": False, "centre": False, "scale": False}
+    return distcat.sweep(shards, loss, solvers, l2=l2, tol=TARGET, max_passes=max_passes, **as_given)
 
 
-class Curve(NamedTuple):
-    passes: Array
-    error: Array
-
-    @property
-    def cost(self) -> float:
-        """Passes to the target."""
-        return float(self.passes[-1]) if self.error[-1] <= TARGET else math.inf
-
-
-class Experiment:
-    """One problem, at `condition` times its rows."""
-
-    def __init__(self, shards: Any, loss: str, condition: float, max_passes: float) -> None:
-        self.shards, self.loss, self.max_passes = shards, loss, max_passes
-        with open_problem(shards, loss, fit_intercept=False) as problem:
-            self.l2 = problem.row_smoothness(problem.evaluate(problem.start)[0]) / (condition * problem.rows)
-        self.optimum = distcat.fit(shards, loss, l2=self.l2, fit_intercept=False, tol=TARGET / 1e4).objective
-
-    def run(self, solver: Any) -> Curve:
-        """A solver that refuses the problem, or is None, gives an empty curve."""
-        points = [(0.0, math.nan)]
-        with open_problem(self.shards, self.loss, l2=self.l2, fit_intercept=False) as problem:
-            try:
-                for state in iterate(solver, problem) if solver else ():
-                    points.append((problem.passes, state.point.objective / self.optimum - 1))
-                    if not TARGET < points[-1][1] < math.inf or problem.passes >= self.max_passes:
-                        break
-            except distcat.InputError as error:
-                click.echo(f"Skipped: {error}", err=True)
-        return Curve(*np.array(points).T)
+def passes(results: distcat.Sweep) -> dict[str, float]:
+    """To the target, for each solver that reached it."""
+    return {run["solver"]: run["passes"] for run in results.runs.to_pylist() if run["reached"]}
 
 
 def digits() -> distcat.Dataset:
@@ -74,35 +52,21 @@ def digits() -> distcat.Dataset:
     return distcat.Dataset(X / 16, digit % 2)
 
 
-def pairs(others: tuple[str, ...]) -> dict[str, Pair]:
-    found: dict[str, Pair] = {
-        name: (alone(INNER_METHODS[name]), Catalyst(INNER_METHODS[name])) for name in INNER
-    }
-    for name in others:
-        solver = as_solver(name) or name
-        accelerates = isinstance(solver, Catalyst) and solver.momentum is not None
-        found[name] = (alone(solver.inner) if accelerates else None, solver)  # type: ignore[union-attr]
-    return found
+def forms(solver: Any) -> dict[str, Any]:
+    """A Catalyst also runs without acceleration, and with C1 and C2 as the paper states them."""
+    if not isinstance(solver, Catalyst) or solver.momentum is None:
+        return {FAST: solver}
+    rules = {rule: replace(solver, momentum=Relaxed(None), rule=rule, restart=False) for rule in RULES}
+    return {PLAIN: alone(solver.inner), FAST: solver, **rules}
 
 
-def with_rule(solver: Catalyst, rule: str) -> Catalyst:
-    """C1 and C2 as the paper states them: alpha_0 = sqrt(q), and no restarts."""
-    return solver if rule == "one-pass" else replace(solver, momentum=Relaxed(None), rule=rule, restart=False)
-
-
-def show(heading: str, columns: list[str], rows: dict[str, list[Curve]]) -> None:
-    print(f"\n| {heading} | {' | '.join(columns)} |\n|---|" + "---:|" * len(columns))
-    for name, curves in rows.items():
-        cells = (f"{curve.cost:.0f}" if curve.cost < math.inf else "-" for curve in curves)
-        print(f"| {name} | {' | '.join(cells)} |", flush=True)
-
-
-def plot_curves(panels: dict[str, list[Curve]], labels: list[str], file: Path) -> None:
-    figure = Figure(figsize=(9, 2.6 * math.ceil(len(panels) / 3)), layout="constrained")
-    for number, (name, curves) in enumerate(panels.items(), 1):
-        axes = figure.add_subplot(math.ceil(len(panels) / 3), 3, number)
-        for curve, label in zip(curves, labels, strict=True):
-            axes.semilogy(curve.passes, np.maximum(curve.error, TARGET / 10), label=label)
+def plot_curves(results: distcat.Sweep, names: list[str], labels: dict[str, str], file: Path) -> None:
+    figure = Figure(figsize=(9, 2.6 * math.ceil(len(names) / 3)), layout="constrained")
+    for number, name in enumerate(names, 1):
+        axes = figure.add_subplot(math.ceil(len(names) / 3), 3, number)
+        for form, label in labels.items():
+            curve = results.table.filter(pc.field("solver") == f"{name} {form}")
+            axes.semilogy(curve["passes"], np.maximum(curve["error"], TARGET / 10), label=label)
         axes.set(
             title=name, xlabel="passes", ylabel="relative error" if number % 3 == 1 else "", ylim=(TARGET, 10)
         )
@@ -110,37 +74,42 @@ def plot_curves(panels: dict[str, list[Curve]], labels: list[str], file: Path) -
     figure.savefig(file, dpi=90)
 
 
-def plot_conditions(plain: dict[str, list[Curve]], fast: dict[str, list[Curve]], file: Path) -> None:
+def plot_conditions(costs: dict[int, dict[str, float]], names: list[str], file: Path) -> None:
     figure = Figure(figsize=(7.5, 4.5), layout="constrained")
     axes = figure.add_subplot()
-    for number, name in enumerate(fast):
-        axes.loglog(CONDITIONS, [c.cost for c in fast[name]], "o-", color=f"C{number}", label=name)
-        axes.loglog(CONDITIONS, [c.cost for c in plain[name]], "x--", color=f"C{number}")
+    for number, name in enumerate(names):
+        for form, style, label in (FAST, "o-", name), (PLAIN, "x--", None):
+            line = [own.get(f"{name} {form}", math.nan) for own in costs.values()]
+            axes.loglog(CONDITIONS, line, style, color=f"C{number}", label=label)
     axes.set(xlabel="condition number / rows", ylabel=f"passes to a relative error of {TARGET:g}")
     axes.set_title("With Catalyst (solid) and alone (dashed)")
     figure.legend(loc="outside right center")
     figure.savefig(file, dpi=90)
 
 
-def report(shards: Any, loss: str, solvers: dict[str, Pair], max_passes: float, out: Path) -> None:
-    experiments = [Experiment(shards, loss, condition, max_passes) for condition in CONDITIONS]
-    plain, fast = (
-        {name: [e.run(pair[i]) for e in experiments] for name, pair in solvers.items()} for i in (0, 1)
-    )
-    columns, shown = [f"{condition} n" for condition in CONDITIONS], CONDITIONS.index(SHOWN)
-    show("Alone", columns, plain)
-    show("With Catalyst", columns, fast)
-    plot_conditions(plain, fast, out / "catalyst-condition.png")
-    panels = {name: [plain[name][shown], fast[name][shown]] for name in solvers}
-    plot_curves(panels, ["alone", "with Catalyst"], out / "catalyst-inner.png")
+def report(shards: Any, loss: str, solvers: dict[str, Any], max_passes: int, out: Path) -> None:
+    names, results = list(solvers), {}
+    for condition in CONDITIONS:
+        wanted = (PLAIN, FAST, *RULES) if condition == SHOWN else (PLAIN, FAST)
+        entrants = {
+            f"{n} {form}": s for n in names for form, s in forms(solvers[n]).items() if form in wanted
+        }
+        results[condition] = race(shards, loss, condition, entrants, max_passes)
+    costs = {condition: passes(found) for condition, found in results.items()}
 
-    rules = {
-        name: [experiments[shown].run(with_rule(solver, rule)) for rule in RULES]
-        for name, (without, solver) in solvers.items()
-        if without is not None
-    }
-    show(f"Rule, at {SHOWN} n", list(RULES), rules)
-    plot_curves(rules, list(RULES), out / "catalyst-rules.png")
+    def cell(condition: int, name: str, form: str) -> str:
+        return f"{cost:.0f}" if (cost := costs[condition].get(f"{name} {form}")) is not None else "-"
+
+    rows = (
+        [name, *(f"{cell(c, name, PLAIN)} / {cell(c, name, FAST)}" for c in CONDITIONS)] for name in names
+    )
+    print(pages.table(["Alone / with Catalyst", *(f"{c} n" for c in CONDITIONS)], rows), end="\n\n")
+    rules = {FAST: "one-pass", **{rule: rule for rule in RULES}}
+    rows = ([name, *(cell(SHOWN, name, form) for form in rules)] for name in names)
+    print(pages.table([f"Rule, at {SHOWN} n", *rules.values()], rows))
+    plot_conditions(costs, names, out / "catalyst-condition.png")
+    plot_curves(results[SHOWN], names, {PLAIN: PLAIN, FAST: FAST}, out / "catalyst-inner.png")
+    plot_curves(results[SHOWN], names, rules, out / "catalyst-rules.png")
 
 
 @click.command(help=__doc__)
@@ -162,7 +131,9 @@ def main(
 ) -> None:
     out.mkdir(parents=True, exist_ok=True)
     try:
-        solvers, source = pairs(others), distcat.read(list(data), target=target) if data else digits()
+        solvers = {name: Catalyst(INNER_METHODS[name]) for name in INNER}
+        solvers |= {name: as_solver(name) or name for name in others}
+        source = distcat.read(list(data), target=target) if data else digits()
         with threadpool_limits(1), distcat.Cluster(workers=1, runtime="local", device="cpu") as cluster:
             report(cluster.load(source, shards=shards), loss, solvers, max_passes, out)
     except distcat.InputError as error:

@@ -21,6 +21,7 @@ from threadpoolctl import threadpool_limits
 
 from distcat import InputError
 from distcat.arrays import Array
+from distcat.experiments.figures.style import band
 from distcat.solvers import RWAPG, Constant, Function, iterate
 
 TARGET = -30
@@ -94,24 +95,19 @@ def median_iterations(runs: list[Run]) -> float:
     return float(np.median([len(run.delta) - 1 if run.delta[-1] <= TARGET else np.inf for run in runs]))
 
 
-def band(axes: Any, curves: list[Array], label: str, colour: str) -> None:
-    """The median, within the least and the greatest. A run that has ended keeps its last value."""
-    length = max(map(len, curves))
-    low, middle, high = np.quantile(
-        np.array([np.pad(curve, (0, length - len(curve)), "edge") for curve in curves]), [0, 0.5, 1], axis=0
-    )
-    axes.fill_between(np.arange(length), low, high, color=colour, alpha=0.2, linewidth=0)
-    axes.plot(middle, color=colour, linewidth=1, label=label)
+def by_k(values: Array) -> tuple[Array, Array]:
+    return np.arange(len(values)), values
 
 
 def plot(results: dict[str, dict[str, list[Run]]], file: Path) -> None:
     figure = Figure(figsize=(9, 6), layout="constrained")
     for (top, bottom), (title, runs) in zip(figure.subplots(2, len(results)).T, results.items(), strict=True):
         for number, (name, group) in enumerate(runs.items()):
-            band(top, [run.delta for run in group], name, f"C{number}")
-        top.set(title=title, xlabel="k", ylabel="log2 of the relative error", ylim=(TARGET, 2))
+            band(top, [by_k(2**run.delta) for run in group], label=name, color=f"C{number}")
+        top.set(title=title, xlabel="k", ylabel="relative error", ylim=(2.0**TARGET, 4))
+        top.set_yscale("log", base=2)
         top.legend(loc="upper right")
-        band(bottom, [run.mu for run in runs[FREE]], FREE, "C2")
+        band(bottom, [by_k(run.mu) for run in runs[FREE]], color="C2")
         bottom.set(xlabel="k", ylabel=f"{FREE}'s estimate of mu", yscale="log")
     file.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(file, dpi=90)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from distcat.experiments.grid import varying
+from distcat.experiments.grid import AXES, varying
 from distcat.experiments.runs import COSTS, PARTS, Run, grouped
 from distcat.text import printable
 
@@ -88,7 +88,7 @@ def summary(runs: Sequence[Run], tol: float) -> str:
         remarks = sorted({run.trace.status for run, done in zip(own, reached, strict=True) if not done})
         remarks += ["simulated network"] * setting.is_simulated
         count = f"{sum(reached)} of {len(own)}"
-        lines.append([setting.words(axes), printable(solver), count, *cells, ", ".join(remarks)])
+        lines.append([setting.words(axes) or "default", printable(solver), count, *cells, ", ".join(remarks)])
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     table = [
         "  ".join(
@@ -96,11 +96,14 @@ def summary(runs: Sequence[Run], tol: float) -> str:
         )
         for line in lines
     ]
+    fixed = [axis for axis in AXES if axis not in axes]
+    same = runs[0].setting.words(fixed) if fixed else ""
     failures = (f"{r.solver} failed: {r.trace.message}" for r in runs if r.trace.status == "failed")
     return "\n".join(
         [
             f"Costs to a relative error of {tol:g}, or to the end; medians of seeds, without monitoring.",
             *map(str.rstrip, table),
+            *([f"In every run: {same}."] if same else []),
             *provenance(runs),
             *map(printable, dict.fromkeys(failures)),
         ]

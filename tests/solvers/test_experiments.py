@@ -32,9 +32,9 @@ def test_on_the_lasso_m_fista_beats_v_fista():
 
 @pytest.mark.parametrize("name", ["svrg", "miso"])
 def test_catalyst_saves_passes_on_an_ill_conditioned_problem(cluster, name):
-    experiment = catalyst.Experiment(cluster.load(catalyst.digits()), "logistic", 300, max_passes=600)
-    plain, fast = (experiment.run(solver) for solver in catalyst.pairs(())[name])
-    assert fast.cost < 0.9 * min(plain.cost, 600)
+    solvers = [name, f"catalyst-{name}"]
+    passes = catalyst.passes(catalyst.race(cluster.load(catalyst.digits()), "logistic", 300, solvers, 600))
+    assert passes[f"catalyst-{name}"] < 0.9 * passes.get(name, 600)
 
 
 def test_the_commands_take_a_users_file_and_solver(tmp_path):
