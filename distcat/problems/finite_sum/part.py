@@ -28,7 +28,7 @@ class Calls(NamedTuple):
     layout: Layout
     dtype: Any
     max_rows: int
-    is_sparse: bool = False  # it returns a `SparseGradient`
+    listed: float = 0.0  # entries for each row, if it returns a `SparseGradient`
 
     @staticmethod
     def of(loss: FiniteSum) -> "Calls":
@@ -133,7 +133,7 @@ class SumPart:
     def call(self, own: Array, batch: SumBatch) -> tuple[Any, Gradient]:
         """The user's value and gradient, left on the device. A sparse function gets no copy of its own."""
         self.swept += len(batch.weight)
-        parameters = self.layout.unflatten(own if self.calls.is_sparse else own.copy())
+        parameters = self.layout.unflatten(own if self.calls.listed else own.copy())
         with library_threads(getattr(self.backend, "threads", 1)):
             answer = self.calls.function(parameters, *batch, self.xp)
         if not (isinstance(answer, tuple | list) and len(answer) == 2):

@@ -26,7 +26,7 @@ class SumProblem(Problem):
         found: SumSurvey,
         seed: int,
     ) -> None:
-        self.calls = Calls.of(loss)._replace(is_sparse=found.is_sparse)
+        self.calls = Calls.of(loss)._replace(listed=found.listed)
         open_part, minimum = partial(SumPart, self.calls, found.weight), float(loss.minimum)
         super().__init__(shards, open_part, penalty, start, convex=loss.convex, minimum=minimum, seed=seed)
         self.passes = found.swept / self.rows

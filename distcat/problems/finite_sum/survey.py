@@ -18,10 +18,10 @@ class SumSurvey(NamedTuple):
     weight: float  # of all rows
     swept: int = 0  # rows on which the function was tried
     is_float32: bool = False  # it gets or returns such numbers
-    is_sparse: bool = False  # it returns a `SparseGradient`
+    listed: float = 0.0  # entries for each row, if it returns a `SparseGradient`
 
     def merge(self, other: "SumSurvey") -> "SumSurvey":
-        flags = self.is_float32 or other.is_float32, self.is_sparse or other.is_sparse
+        flags = self.is_float32 or other.is_float32, max(self.listed, other.listed)
         return SumSurvey(self.weight + other.weight, self.swept + other.swept, *flags)
 
 
@@ -39,11 +39,13 @@ def _survey(calls: Calls, start: Array, shard: Shard) -> SumSurvey:
     if not part.share:
         return SumSurvey(0.0)
     with np.errstate(over="ignore", invalid="ignore"):
-        value, gradient = part.call(own := part.own(start), next(part.batches(part.sample[:2])))
+        own, few = part.own(start), next(part.batches(part.sample[:8]))
+        value, gradient = part.call(own, few)
         if len(part.sample) > 1:
             _check_sums(part, own, weighted=shard.blocks[0].weight is not None)
     is_float32 = any(_is_float32(numbers) for numbers in (own, value, *numbers_in(gradient)))
-    return SumSurvey(part.share, part.swept, is_float32, any(isinstance(g, SparseGradient) for g in gradient))
+    listed = sum(max(entry.values.size, 1) for entry in gradient if isinstance(entry, SparseGradient))
+    return SumSurvey(part.share, part.swept, is_float32, listed / len(few.weight))
 
 
 def _is_float32(numbers: Any) -> bool:

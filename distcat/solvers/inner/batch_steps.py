@@ -16,9 +16,12 @@ from distcat.problems.finite_sum.part import SumBatch, SumPart
 from distcat.problems.penalty import Bounded
 from distcat.problems.problem import Part
 
+SPARSE_COST = 2  # of an entry in a sparse step, beside one in a dense step; measured on factorisations
+AVERAGED = 0.2  # of an epoch's steps. More slowed ill-conditioned problems, and none those with many rows
+
 
 def steps_on(
-    part: Part, start: Array, gradient: Array, centre: Array, kappa: float, remember: bool
+    part: Part, start: Array, gradient: Array, centre: Array, kappa: float, batch: int, remember: bool
 ) -> "DenseSteps | SparseSteps":
     """From `start`, which becomes the snapshot. `remember` makes them SAGA's."""
     part.snapshot(start)
@@ -26,7 +29,7 @@ def steps_on(
     if remember or not isinstance(part, SumPart):
         return DenseSteps(part, start, pull, kappa, remember)
     start, pull = placed(part.xp, (start, pull))
-    if part.calls.is_sparse and (penalty := part.penalty.bounded):
+    if 0 < SPARSE_COST * part.calls.listed * batch < len(start) and (penalty := part.penalty.bounded):
         return SparseSteps(part, start, pull, kappa, placed(part.xp, penalty))
     return _SumSteps(part, start, pull, kappa, remember)
 
@@ -71,6 +74,30 @@ class _SumSteps(DenseSteps):
 
     def _difference(self, batch: Any) -> Array:
         return self.part.change(self.x, batch)
+
+
+class MomentumSteps:
+    """Dense steps with Nesterov's momentum. The answer is the mean of the last few, which has less noise."""
+
+    def __init__(self, steps: DenseSteps, momentum: float, count: int) -> None:
+        self._steps, self._momentum, self._unaveraged = steps, momentum, int((1 - AVERAGED) * count)
+        self.staged, self.look = steps.staged, steps.look
+        self._k, self._z, self._mean = 0, steps.x, steps.x
+
+    def take(self, step: float, scale: float) -> None:
+        self._steps.take(step, scale)
+        z, k = self._steps.x, self._k
+        self._steps.x = z + min(self._momentum, k / (k + 3)) * (z - self._z)
+        self._mean = (
+            z if k <= self._unaveraged else self._mean + (z - self._mean) / (k - self._unaveraged + 1)
+        )
+        self._k, self._z = k + 1, z
+
+    def last(self) -> Array:
+        return self._mean
+
+    def retreat(self) -> Array:
+        return self._steps.start
 
 
 class SparseSteps:

@@ -4,15 +4,16 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from distcat.arrays import Array, beside
+from distcat.kernels.vectors import dot, norm
 from distcat.problems.penalty import feasible
 from distcat.problems.problem import Evaluation, Part, Problem
-from distcat.problems.smoothness import power_method
-from distcat.solvers.inner.batch_steps import steps_on
+from distcat.problems.smoothness import PROBE, power_method
+from distcat.solvers.inner.batch_steps import DenseSteps, MomentumSteps, steps_on
 from distcat.solvers.subproblem import Subproblem
 
 # Empirical: no experiment that set these is on record.
@@ -20,6 +21,8 @@ STEP = 1.0  # times 1 over the smoothness of a batch's mean
 KAPPA = 0.5  # times 1 over the sum of an epoch's steps
 LEAST_SMOOTHNESS = 0.1  # of a batch, beside that of orthogonal rows; it bounds the step where a batch is flat
 ENTRY_COST = 4  # of a stored entry of a batch, beside the prox of one column
+
+NOISE_MARGIN = 3  # momentum keeps steps this far within what noise allows; set on benchmarks/sums.py
 
 
 class _Epoch(NamedTuple):
@@ -37,13 +40,16 @@ class MiniBatchEpochs:
     """An inner method. The fields are those of `SVRG`; `remember` makes it SAGA.
 
     Each shard measures the smoothness of a batch before its epoch, and shortens its steps as soon
-    as a batch's gradient changes faster than that allows.
+    as a batch's gradient changes faster than that allows. With `momentum`, dense steps take as much
+    of Nesterov's as the noise between batches allows. A large batch has little, so that is much.
     """
 
     step_size: float | None
     passes: float
     batch: int | None
     remember: bool
+    momentum: bool = False
+    shortening: float = 1.0  # of the measured steps
 
     def kappa(self, problem: Problem, at: Evaluation) -> float:
         batch = self._batch(problem)
@@ -71,9 +77,16 @@ class MiniBatchEpochs:
         if part.share == 0:
             return (np.zeros_like(epoch.start),)
         rng, size = np.random.default_rng([*epoch.seed, part.index]), min(epoch.batch, part.rows)
-        steps = steps_on(part, epoch.start, epoch.gradient, epoch.centre, epoch.kappa, self.remember)
+        steps: Any = steps_on(
+            part, epoch.start, epoch.gradient, epoch.centre, epoch.kappa, size, self.remember
+        )
         least = epoch.least_smoothness
         smoothness = 0.0 if self.step_size else max(_smoothness(part, steps.x, size, rng), least)
+        if self.momentum and isinstance(steps, DenseSteps):
+            momentum = max(
+                1 - NOISE_MARGIN * _noise(part, steps.x, size, rng) / smoothness / self.shortening, 0
+            )
+            steps = MomentumSteps(steps, momentum, math.ceil(self.passes * part.rows / size))
 
         for batches in _batches(part, size, self.passes, rng):
             for rows, batch in zip(map(len, batches), steps.staged(batches), strict=True):
@@ -82,7 +95,9 @@ class MiniBatchEpochs:
                     return (beside(epoch.start, part.share * steps.retreat()),)
                 if distance:
                     smoothness = max(smoothness, length / distance * part.rows / size)
-                steps.take((self.step_size or STEP / smoothness) * rows / size, part.rows / rows)
+                steps.take(
+                    (self.step_size or self.shortening * STEP / smoothness) * rows / size, part.rows / rows
+                )
         return (beside(epoch.start, part.share * steps.last()),)
 
 
@@ -100,6 +115,15 @@ def _smoothness(part: Part, x: Array, size: int, rng: np.random.Generator) -> fl
     """Of the mean of a random batch, at the snapshot x."""
     batch = rng.choice(part.rows, size, replace=False)
     return power_method(lambda z: part.difference(z, batch), x, rng) * part.rows / (size * part.share)
+
+
+def _noise(part: Part, x: Array, size: int, rng: np.random.Generator) -> float:
+    """The variance of a batch's Hessian over the Hessian, by their traces: 1 over the longest stable step."""
+    move = beside(x, rng.standard_normal(len(x)))
+    move *= PROBE * (1 + norm(x)) / norm(move)
+    first, second = (part.difference(x + move, rng.choice(part.rows, size, replace=False)) for _ in range(2))
+    curvature = dot(move, first + second) * size * part.share / part.rows
+    return norm(first - second) ** 2 / curvature if curvature > 0 else math.inf
 
 
 def _ratio(problem: Problem, batch: int) -> float:

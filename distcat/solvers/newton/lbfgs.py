@@ -63,6 +63,13 @@ class LBFGS:
         subproblem.memory["figures"] = {"metric": "identity", "metric_rows": 1.0, "step": length}
         return new
 
+    def learn(self, subproblem: Subproblem, old: Evaluation, new: Evaluation) -> None:
+        """Remember another method's step, under an elastic net and a box."""
+        bounded = subproblem.problem.penalty.bounded
+        assert bounded is not None
+        newest = pair_between(old, new, bounded.net.l2, subproblem.kappa)
+        subproblem.memory["pairs"] = remember(subproblem.memory.get("pairs", ()), newest, self.pairs)
+
 
 def _linear_step(
     h: Subproblem, at: Evaluation, pairs: tuple[Pair, ...], net: ElasticNet
