@@ -10,11 +10,13 @@ from distcat.errors import InputError, check_number
 from distcat.losses import Loss
 from distcat.problems.finite_sum.definition import FiniteSum
 from distcat.problems.kinds import objective_for
-from distcat.problems.problem import Evaluation, Problem
+from distcat.problems.problem import EPSILON, Evaluation, Problem
 from distcat.runtime.cluster import loaded
 
 # Each function has its own best step, between its curvature and its rounding.
 _STEPS = 10.0 ** -np.arange(2, 9)
+_STEPS_IN_FLOAT32 = 0.1 * 3.0 ** -np.arange(7)  # it has a narrower range, so they are closer
+_FLOAT32_TOL = 1000  # times `tol`: central differences keep two thirds of the digits
 
 
 def check_gradient(data: Any, loss: Loss | FiniteSum, *, tol: float = 1e-5, seed: int = 0) -> float:
@@ -22,11 +24,12 @@ def check_gradient(data: Any, loss: Loss | FiniteSum, *, tol: float = 1e-5, seed
 
     It tests random directions, each entry of a dict of parameters apart, at a point near the start:
     a start such as 0 hides many mistakes. Each direction takes 14 passes, so use few rows.
+    For a function that computes in float32, the limit is 1,000 times `tol`.
 
     Returns
     -------
     float
-        The largest relative error, which is at most `tol`.
+        The largest relative error, which is within the limit.
 
     Examples
     --------
@@ -47,7 +50,8 @@ def check_gradient(data: Any, loss: Loss | FiniteSum, *, tol: float = 1e-5, seed
                 name: max(_error(problem, at, span, rng) for _ in range(2))
                 for name, span in _entries(loss).items()
             }
-    if wrong := [f"{name} by {error:.2g}" for name, error in errors.items() if not error <= tol]:
+    limit = tol * (_FLOAT32_TOL if problem.epsilon > EPSILON else 1)
+    if wrong := [f"{name} by {error:.2g}" for name, error in errors.items() if not error <= limit]:
         raise InputError(
             f"Relative to finite differences, {' and '.join(wrong)}. Correct it, or raise tol={tol:g}."
         )
@@ -75,7 +79,9 @@ def _error(problem: Problem, at: Evaluation, span: slice, rng: np.random.Generat
     direction = np.zeros(problem.size)
     direction[span] = rng.standard_normal(len(direction[span]))
     claimed, typical = at.gradient @ direction, float(np.linalg.norm(at.gradient[span]))
-    steps = _STEPS * (np.abs(at.x[span]).max(initial=0) or 1.0)
+    steps = (_STEPS_IN_FLOAT32 if at.epsilon > EPSILON else _STEPS) * (
+        np.abs(at.x[span]).max(initial=0) or 1.0
+    )
     points = [at.x + sign * step * direction for step in steps for sign in (1, -1)]
     values = np.reshape([point.loss for point in problem.evaluate(*points, keep=False)], (-1, 2))
     with np.errstate(invalid="ignore"):
