@@ -37,7 +37,7 @@ def start(options: Options, screen: Screen) -> Cluster:
     screen.doing("Starting the workers")
     arguments = {name: value for name, value in options.items() if name != "shards"}
     cluster = Cluster(runtime="ray" if on_ray else "local", **arguments)
-    if on_ray:  # Numba's listeners hear nothing from other processes
+    if cluster.runtime == "ray":  # Numba's listeners hear nothing from other processes
         screen.explain_delay(
             "Still working. Workers compile kernels on first use, and later runs reuse them."
         )

@@ -12,9 +12,10 @@ from distcat.data.joined import Joined, as_source
 from distcat.data.notes import log_notes
 from distcat.data.source import Seed, Source
 from distcat.errors import InputError, check_range
+from distcat.kernels.devices import watching
 from distcat.runtime.local import LocalPool
 from distcat.runtime.pool import Pool
-from distcat.runtime.request import ClusterRequest, check_count
+from distcat.runtime.request import ClusterRequest, check_count, settled
 from distcat.runtime.shards import Shards
 
 log = logging.getLogger("distcat")
@@ -31,7 +32,8 @@ class Cluster:
     workers : int, optional
         Default: one for each GPU, or else one for each node, and several on nodes larger than the rest.
     runtime : {"ray", "local"}
-        Ray actors, or threads of this process.
+        Ray actors, or threads of this process. If there is no Ray to join and the one worker has a GPU, it
+        runs in this process either way, where the solver's vectors can stay on the device.
     address : str, optional
         The Ray cluster to join. Default: a Ray that this process has started, else the one in
         ``RAY_ADDRESS``, else a private Ray on this machine, which takes any number of workers.
@@ -73,11 +75,11 @@ class Cluster:
         request = ClusterRequest(
             workers, runtime, address, device, threads, gpus_per_worker, resources, min_workers, wait
         )
-        pool = _start(request)
+        pool = _start(request := settled(request))
         self._pool: Pool | None = pool
         self._numbers = itertools.count()
         self._loaded: dict[int, weakref.ref[Shards]] = {}
-        self.runtime = runtime
+        self.runtime = request.runtime
         self.workers = pool.workers
         self.threads = pool.threads
         self.device = pool.device
@@ -185,7 +187,8 @@ class Cluster:
 def loaded(data: Any) -> Iterator[Shards]:
     """Shards as they are; any other data on one worker in this process."""
     if isinstance(data, Shards):
-        yield data
+        with watching(data.device):  # the driver's own vectors may be the first to meet a fault
+            yield data
     else:
         with Cluster(workers=1, runtime="local") as cluster:
             yield cluster.load(data)
