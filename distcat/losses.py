@@ -85,10 +85,9 @@ class Loss:
 
     Examples
     --------
-    >>> def gamma(z, y, a):
-    ...     ratio = y * math.exp(-z)
-    ...     return ratio - math.log(ratio) - 1, 1 - ratio, ratio
-    >>> loss = Loss("gamma", gamma, convex=True, minimum=0.0, targets="(0, inf)", link_function="log")
+    >>> def log_squared(z, y, a):
+    ...     return (z - math.log(y)) ** 2 / 2, z - math.log(y), 1.0
+    >>> loss = Loss("log-normal", log_squared, convex=True, targets="(0, inf)", link_function="log")
     """
 
     name: str
@@ -261,6 +260,35 @@ def _poisson(z: float, y: float, a: float) -> tuple[float, float, float]:
     return y * (excess - t), y * excess, y * (excess + 1)
 
 
+def _gamma(z: float, y: float, a: float) -> tuple[float, float, float]:
+    t = math.log(y) - z
+    excess = math.expm1(t)
+    return excess - t, -excess, math.exp(t)
+
+
+def _tweedie(z: float, y: float, a: float) -> tuple[float, float, float]:
+    """Half the deviance, for the variance mean^a."""
+    up, down = 2 - a, 1 - a
+    if y == 0:
+        size = math.exp(up * z)
+        return size / up, size, up * size
+    t, size = z - math.log(y), y**up
+    over, under = math.expm1(up * t), math.expm1(down * t)
+    return size * (over / up - under / down), size * (over - under), size * (1 + up * over - down * under)
+
+
+def _negative_binomial(z: float, y: float, a: float) -> tuple[float, float, float]:
+    """Half the deviance, for the variance mean + a mean^2."""
+    mean = math.exp(z)
+    spread = 1 + a * mean
+    curvature = mean / spread * (1 + a * y) / spread
+    if y == 0:
+        return math.log1p(a * mean) / a, mean / spread, curvature
+    t = z - math.log(y)
+    excess = y * math.expm1(t)
+    return (y + 1 / a) * math.log1p(a * excess / (1 + a * y)) - y * t, excess / spread, curvature
+
+
 def _cauchy(z: float, y: float, a: float) -> tuple[float, float, float]:
     t = (z - y) / a
     # The true curvature turns negative. This is that of the parabola which touches the loss from above.
@@ -275,6 +303,7 @@ def _cauchy_curvature(z: float, y: float, a: float) -> float:
 
 _CONVEX: dict[str, Any] = {"convex": True, "minimum": 0.0}
 _CLASSES: dict[str, Any] = _CONVEX | {"score": "log_loss", "separation": True}
+_AMOUNTS: dict[str, Any] = _CONVEX | {"link_function": "log", "score": "deviance"}
 _BUILT_IN = (
     Loss(
         "squared", _squared, smoothness=1.0, link_function="identity", score="rmse", quadratic=True,
@@ -290,10 +319,31 @@ _BUILT_IN = (
     ),
     _Multinomial("multinomial", None, smoothness=0.5, multiclass=True, link_function="softmax", **_CLASSES),
     Loss(
-        "poisson", _poisson, targets="[0, inf)", link_function="log", score="deviance", **_CONVEX,
+        "poisson", _poisson, targets="[0, inf)", **_AMOUNTS,
         cuda="""if (y == 0) { value = derivative = curvature = exp(z); } else {
             double t = z - log(y), excess = expm1(t);
             value = y * (excess - t); derivative = y * excess; curvature = y * (excess + 1); }""",
+    ),
+    Loss(
+        "gamma", _gamma, targets="(0, inf)", **_AMOUNTS,
+        cuda="double t = log(y) - z; derivative = -expm1(t); value = -derivative - t; curvature = exp(t);",
+    ),
+    Loss(
+        "tweedie", _tweedie, targets="[0, inf)", parameter=1.5, parameter_name="power",
+        parameter_range="(1, 2)", **_AMOUNTS,
+        cuda="""double up = 2 - a, down = 1 - a, level = y == 0 ? z : log(y), size = exp(up * level);
+            if (y == 0) { value = size / up; derivative = size; curvature = up * size; } else {
+            double over = expm1(up * (z - level)), under = expm1(down * (z - level));
+            value = size * (over / up - under / down); derivative = size * (over - under);
+            curvature = size * (1 + up * over - down * under); }""",
+    ),
+    Loss(
+        "negative_binomial", _negative_binomial, targets="[0, inf)", parameter=1.0, parameter_name="alpha",
+        **_AMOUNTS,
+        cuda="""double mean = exp(z), spread = 1 + a * mean, t = y == 0 ? 0.0 : z - log(y);
+            double excess = y == 0 ? mean : y * expm1(t);
+            value = (y + 1 / a) * log1p(a * excess / (1 + a * y)) - y * t; derivative = excess / spread;
+            curvature = mean / spread * (1 + a * y) / spread;""",
     ),
     Loss(
         "huber", _huber, smoothness=1.0, parameter=1.35, parameter_name="threshold",
@@ -338,6 +388,18 @@ def huber(threshold: float) -> Loss:
 def cauchy(scale: float) -> Loss:
     """scale^2 log(1 + (r / scale)^2) for a residual r: it all but ignores outliers, and is not convex."""
     return LOSSES["cauchy"].with_parameter(scale)
+
+
+def tweedie(power: float) -> Loss:
+    """For amounts that are often 0, whose variance goes as mean^power. 1 is "poisson", and 2 is "gamma"."""
+    if isinstance(power, Real) and power in (1, 2):
+        return LOSSES["poisson" if power == 1 else "gamma"]
+    return LOSSES["tweedie"].with_parameter(power)
+
+
+def negative_binomial(alpha: float) -> Loss:
+    """For counts whose variance is mean + alpha mean^2."""
+    return LOSSES["negative_binomial"].with_parameter(alpha)
 
 
 def as_loss(loss: str | Loss) -> Loss:

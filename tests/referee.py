@@ -16,5 +16,14 @@ def pointwise(loss, z, y):
         "logistic": lambda: (np.logaddexp(0, -sign * z), -sign * expit(-sign * z)),
         "squared_hinge": lambda: ((1 - sign * z).clip(0) ** 2, -2 * sign * (1 - sign * z).clip(0)),
         "poisson": lambda: (np.exp(z) - y * z - y + xlogy(y, y), np.exp(z) - y),
+        "gamma": lambda: (y / np.exp(z) + z - np.log(y) - 1, 1 - y / np.exp(z)),
+        "tweedie": lambda: (
+            2 * y * np.exp(-z / 2) + 2 * np.exp(z / 2) - 4 * np.sqrt(y),
+            np.exp(z / 2) - y * np.exp(-z / 2),
+        ),
+        "negative_binomial": lambda: (
+            xlogy(y, y) - y * z + (y + 1) * (np.logaddexp(0, z) - np.log1p(y)),
+            (y + 1) * expit(z) - y,
+        ),
     }[loss]()
     return value, slope[:, None]

@@ -69,7 +69,8 @@ class Classifier(Classes, GivenPenalty):
 class Regressor(Numbers, GivenPenalty):
     """A linear regressor that minimises the mean loss + l1 |w|_1 + l2/2 |w|^2.
 
-    `loss` is "squared", "huber", "poisson" or a `Loss`. The rest is as in `Classifier`.
+    `loss` is "squared", "huber", "poisson", "gamma", "tweedie", "negative_binomial" or a `Loss`.
+    The rest is as in `Classifier`.
 
     Examples
     --------

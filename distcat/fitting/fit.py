@@ -59,8 +59,9 @@ def fit(
     data : Dataset, what `read` returns, or what `Cluster.load` returns
         The first two are fitted in this process, on all its cores.
     loss : str, Loss or FiniteSum
-        "squared", "logistic", "multinomial", "poisson", "huber", "squared_hinge", or "cauchy", which
-        is not convex. A `FiniteSum` replaces the linear model, and all its parameters count as w.
+        "squared", "logistic", "multinomial", "poisson", "gamma", "tweedie", "negative_binomial", "huber",
+        "squared_hinge", or "cauchy", which is not convex. A `FiniteSum` replaces the linear model, and all
+        its parameters count as w.
     l1, l2 : float
         The intercept b is never penalised. For a `FiniteSum` these and `penalty` may be dicts, by the
         names of its start.

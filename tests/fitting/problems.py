@@ -79,6 +79,9 @@ def make(loss, rows=300, width=12, density=1.0, seed=0, **settings):
         "squared": 3 + z[:, 0] + rng.normal(size=rows),
         "huber": 3 + z[:, 0] + rng.standard_t(2, size=rows),
     }.get(loss, (2 * z[:, 0] + rng.logistic(size=rows) > 0.5).astype(int))
+    if loss in ("gamma", "tweedie", "negative_binomial"):
+        mean = rng.exponential(np.exp(z[:, 0]))
+        y = mean if loss == "gamma" else rng.poisson(mean).astype(float)
     return Case(X * size if density == 1 else sp.csr_array(X * size), y, loss, **settings)
 
 

@@ -17,7 +17,9 @@ def problem(loss, rows=120):
         return X, LABELS[np.digitize(z, [-0.5, 0.5])]
     if loss in ("logistic", "squared_hinge"):
         return X, np.where(z > 0, "yes", "no")
-    return X, random.poisson(np.exp(z / 2)) if loss == "poisson" else z
+    if loss == "gamma":
+        return X, np.exp(z / 2)
+    return X, random.poisson(np.exp(z / 2)) if loss in ("poisson", "tweedie", "negative_binomial") else z
 
 
 def fitted(loss):

@@ -20,7 +20,7 @@ seeds = st.integers(0, 10_000).map(np.random.default_rng)
 
 
 def target(loss, rng):
-    return rng.choice([-1.0, 1.0]) if loss.binary else float(rng.poisson(2))
+    return rng.choice([-1.0, 1.0]) if loss.binary else rng.poisson(2) + 0.5 * (not loss.accepts(0.0))
 
 
 @pytest.mark.parametrize("name", SCALAR)

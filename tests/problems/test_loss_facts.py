@@ -120,7 +120,7 @@ def test_a_hessian_that_does_not_exist_is_not_blamed_on_its_size():
 @pytest.mark.parametrize("name", [name for name, loss in LOSSES.items() if loss.formula])
 def test_the_second_derivative_is_that_of_the_formula(name):
     loss, z = LOSSES[name], np.linspace(-4.03, 4.07, 28)  # none is at a kink
-    y = np.resize([-1.0, 1.0] if loss.binary else [0.0, 0.5, 3.0], len(z))
+    y = np.resize([-1.0, 1.0] if loss.binary else [*filter(loss.accepts, [0.0, 0.5, 3.0])], len(z))
     slope = np.vectorize(lambda z, y: loss.formula(z, y, loss.parameter)[1])
     expected = (slope(z + 1e-6, y) - slope(z - 1e-6, y)) / 2e-6
     assert loss.second_derivative(z, y) == pytest.approx(expected, rel=1e-6, abs=1e-8)
