@@ -24,11 +24,14 @@ _HOMES = {
     "fit": "fitting.fit",
     "fit_path": "fitting.path.fit_path",
     "huber": "losses",
+    "inference": "model.inference.infer",
     "load": "model.loading",
+    "negative_binomial": "losses",
     "read": "data.read",
     "score": "model.scoring.scores",
     "split": "data.skew",
     "sweep": "experiments.sweep",
+    "tweedie": "losses",
     "write_shards": "runtime.sharding",
 }
 
@@ -47,6 +50,9 @@ if TYPE_CHECKING:
     from distcat.losses import Loss as Loss
     from distcat.losses import cauchy as cauchy
     from distcat.losses import huber as huber
+    from distcat.losses import negative_binomial as negative_binomial
+    from distcat.losses import tweedie as tweedie
+    from distcat.model.inference.infer import inference as inference
     from distcat.model.loading import load as load
     from distcat.model.scoring.scores import score as score
     from distcat.problems.finite_sum.definition import FiniteSum as FiniteSum

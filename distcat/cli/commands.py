@@ -36,6 +36,7 @@ def distcat() -> None:
     sections={
         "problem": options.PROBLEM,
         "path": options.PATH,
+        "inference": options.INFERENCE,
         "solving": options.SOLVING,
         "columns": options.TRAINING_COLUMNS,
         "files": options.FILES,

@@ -10,6 +10,7 @@ import numpy as np
 
 from distcat.cli import results, translation, workers
 from distcat.cli.infer_loss import infer_loss
+from distcat.cli.inference import InferenceFlags, inference_fields
 from distcat.cli.predicting import load_model
 from distcat.cli.progress import Iterations, StepProgress
 from distcat.cli.screen import Screen
@@ -26,6 +27,7 @@ from distcat.fitting.interrupts import forget_termination
 from distcat.fitting.path.fit_path import fit_path
 from distcat.losses import Loss, as_loss
 from distcat.model import summary
+from distcat.model.inference.result import Inference
 from distcat.model.linear import Model
 from distcat.model.path.result import Path
 from distcat.model.result import Result
@@ -48,6 +50,7 @@ class FitCommand:
     quiet: bool
     problem: Options
     path: Options
+    inference: Options
     solving: Options
     columns: Options
     files: Options
@@ -68,6 +71,8 @@ class FitCommand:
                 shards = workers.load(cluster, source, screen, count)
                 loss = loss or _inferred(shards, screen)
                 arguments |= translation.objective_arguments(self.problem, shards.schema) | {"loss": loss}
+                if flags := self.inference and InferenceFlags(**self.inference):
+                    flags.check(loss, shards)
                 sets, overlap = {"training": shards}, []
                 if held_out is not None:
                     sets["validation"] = validation.load(cluster, held_out, shards.schema, count, screen)
@@ -78,10 +83,11 @@ class FitCommand:
                 model = replace(model, notes=_reworded([*model.notes, *overlap]))
                 path = None if path is None else replace(path, model=model, notes=list(model.notes))
                 self._save(model, screen)
+                found = flags.run(model, shards, arguments.get("penalty_factor"), screen) if flags else None
                 screen.doing("Scoring")
                 scores = {name: self._score(model, name, rows, screen) for name, rows in sets.items()}
             self._write_report(path or model, scores, screen)
-        self._show(model, path, scores)
+        self._show(model, path, scores, found)
         return (model if path is None else path).converged
 
     def _arguments(self) -> Options:
@@ -103,7 +109,8 @@ class FitCommand:
         return arguments
 
     def _check_outputs(self) -> None:
-        outputs = [place for place in (self.output, self.coefficients, self.report) if place is not None]
+        tables = self.coefficients, self.inference.get("inference"), self.inference.get("relativities")
+        outputs = [place for place in (self.output, *tables, self.report) if place is not None]
         if len(set(map(storage.absolute, outputs))) < len(outputs):
             raise InputError("Two outputs name the same file. Give each its own.")
         start = [self.solving["warm_start"]] if "warm_start" in self.solving else []
@@ -152,16 +159,21 @@ class FitCommand:
             write_report(run, self.report, scores=scores, title=title)
             screen.say(f"Wrote the report to {storage.display(self.report)}.")
 
-    def _show(self, model: Result, path: Path | None, scores: dict[str, Scores]) -> None:
+    def _show(
+        self, model: Result, path: Path | None, scores: dict[str, Scores], errors: Inference | None
+    ) -> None:
         if self.as_json:
             fields = results.model_fields(model) | ({} if path is None else results.path_fields(path))
             fields |= {name: results.score_fields(found) for name, found in scores.items()}
             fields |= results.note_fields([*model.notes, *summary.notes(model, scores)])
+            fields |= {} if errors is None else {"inference": inference_fields(errors)}
             results.print_json(fields | {"output": self.output and storage.display(self.output)})
         else:
             table = "" if path is None else f"{results.path_table(path, scores)}\n\n"
             click.echo(err=True, nl=not self.quiet)
             results.print_text(table + model.summary(**scores))
+            if errors is not None:
+                results.print_text(f"\n{replace(errors, notes=_reworded(errors.notes))}")
 
 
 def _reworded(notes: Sequence[str]) -> tuple[str, ...]:

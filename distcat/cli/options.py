@@ -77,6 +77,17 @@ MODEL_COLUMNS = Section(
     _COLUMNS, [_option("--target", "COLUMN", "What to score against. Default: as in training."), *_ROLES[1:]]
 )
 
+INFERENCE = Section(
+    "Standard errors (any of these prints them)",
+    [
+        _option("--inference", "FILE", "Write them with p-values and intervals, as CSV or Parquet."),
+        _option("--relativities", "FILE", "For a log link, write each level's factor and exposure."),
+        _option("--errors", "KIND", "Their kind.", type=click.Choice(["classical", "robust", "clustered"])),
+        _option("--clusters", "COLUMN", "For clustered errors: a categorical feature, or one of --ids."),
+        _option("--frequencies", None, "A weight counts equal rows.", is_flag=True, default=None),
+    ],
+)
+
 FILES = Section(
     "Files (inferred unless given)",
     [

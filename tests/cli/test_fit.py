@@ -34,6 +34,16 @@ def test_a_report_is_written(flags, run):
     )
 
 
+def test_standard_errors_are_printed_and_written(run):
+    outcome = run(f"{FIT} --inference errors.csv --clusters town -o model.npz")
+    data = distcat.read("train.csv", ids=["id"])
+    expected = distcat.inference(distcat.load("model.npz"), data, clusters="town").table.to_pandas()
+    assert_allclose(pd.read_csv("errors.csv").standard_error, expected.standard_error)
+    assert "clustered standard errors" in outcome.out and "null deviance" in outcome.out
+    found = run("fit train.csv --keep town --target age --loss gamma --relativities r.csv --json").json
+    assert found["inference"]["terms"][0]["df"] == 3 and pd.read_csv("r.csv").relativity[1] == 1
+
+
 def test_json_is_all_that_a_quiet_fit_prints(run):
     outcome, model = run(f"{FIT} --l2 0.01 --json -q"), customer_model()
     expected = {"objective": model.objective, "gap": model.gap, "converged": True, "rows": 200, "features": 5}

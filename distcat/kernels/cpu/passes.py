@@ -90,11 +90,14 @@ def scores(X: Matrix, offset: Array, classes: Classes, model: Array, start: int,
 
 def row_losses(loss: Loss, z: Array, y: Array) -> Array:
     """For predictions of shape (rows, outputs). NaN if the loss has only a name."""
-    values = np.full(len(z), np.nan)
-    if loss.formula is not None or loss.softmax:
-        classes = z.shape[1] if loss.multiclass else None
-        _row_losses(compiled(loss), classes, np.array(z, order="C"), y, values)
-    return values
+    return row_terms(loss, z, y)[0] if loss.formula is not None or loss.softmax else np.full(len(z), np.nan)
+
+
+def row_terms(loss: Loss, z: Array, y: Array) -> tuple[Array, Array]:
+    """Each row's loss, and its derivatives, which are shaped like z."""
+    values, derivatives = np.empty(len(z)), np.array(z, order="C")
+    _row_losses(compiled(loss), z.shape[1] if loss.multiclass else None, derivatives, y, values)
+    return values, derivatives
 
 
 @kernel

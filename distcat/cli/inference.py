@@ -1,0 +1,48 @@
+"""The standard errors that `distcat fit` reports."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from distcat.cli.screen import Screen
+from distcat.cli.wording import with_flags
+from distcat.data import storage
+from distcat.errors import InputError
+from distcat.losses import Loss
+from distcat.model.inference.infer import check_width, inference
+from distcat.model.inference.result import Inference
+from distcat.model.linear import Model
+from distcat.runtime.shards import Shards
+
+_MEASURES = "errors df_model df_residual deviance null_deviance pearson dispersion log_likelihood aic"
+
+
+@dataclass(frozen=True)
+class InferenceFlags:
+    inference: str | None = None
+    relativities: str | None = None
+    errors: str | None = None
+    clusters: str | None = None
+    frequencies: bool = False
+
+    def check(self, loss: Loss, shards: Shards) -> None:
+        """Before the fit."""
+        check_width(shards.schema.width)
+        if self.relativities is not None and loss.link_function != "log":
+            raise InputError(f"--relativities needs a log link, which the {loss.name} loss lacks. Drop it.")
+
+    def run(self, model: Model, shards: Shards, penalty_factor: Any, screen: Screen) -> Inference:
+        screen.doing("Finding standard errors")
+        options = {"clusters": self.clusters, "penalty_factor": penalty_factor}
+        found = inference(model, shards, self.errors, frequencies=self.frequencies, **options)
+        if self.inference is not None:
+            found.write(self.inference)
+            screen.say(f"Wrote the standard errors to {storage.display(self.inference)}.")
+        if self.relativities is not None:
+            found.write_relativities(self.relativities)
+            screen.say(f"Wrote the relativities to {storage.display(self.relativities)}.")
+        return found
+
+
+def inference_fields(found: Inference) -> dict[str, Any]:
+    fields = {name: getattr(found, name) for name in _MEASURES.split()}
+    return fields | {"terms": found.terms.to_pylist(), "notes": [*map(with_flags, found.notes)]}
