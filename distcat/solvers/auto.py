@@ -24,6 +24,7 @@ from distcat.solvers.outer.four_wheel import FourWheelCatalyst
 from distcat.solvers.outer.handover import Handover
 from distcat.solvers.outer.qning import QNing
 from distcat.solvers.protocols import Solver
+from distcat.solvers.race import choose_for_sum
 
 MAX_DUAL_CONDITION = 300  # empirical; of L / (rows x l2), with whose root SDCA's iterations grow
 FEW_ROWS = 2000  # no more coefficients than rows are non-zero, so the working set's Hessian fits in a message
@@ -41,9 +42,11 @@ log = logging.getLogger("distcat")
 def choose(problem: Problem, path_tol: float | None = None) -> Solver:
     """It takes no round, and looks at the columns as the user gave them. A path gives its tolerance."""
     design, penalty, shards = problem.design, problem.penalty.elastic_net, problem.shards.count
+    if design is None:
+        return choose_for_sum(problem)
     if penalty is None and affords_exact(problem):
         return Alone(ProximalNewton())
-    if design is None or penalty is None:
+    if penalty is None:
         return Catalyst(SVRG()) if problem.convex and problem.penalty.convex else FourWheelCatalyst(SVRG())
     if not problem.convex:
         return FourWheelCatalyst(Newton())
@@ -54,12 +57,8 @@ def choose(problem: Problem, path_tol: float | None = None) -> Solver:
     has_working_set = design.statistics.serial and not (
         penalty.smooth or design.loss.multiclass or has_hessian
     )
-    if (
-        has_shared_epochs(problem)
-        and _suits_epochs(design)
-        and _epochs_pay(design, shards)
-        and not has_hessian
-    ):
+    has_epochs = has_shared_epochs(problem) and _suits_epochs(design)
+    if has_epochs and _epochs_pay(design, shards) and not has_hessian:
         if penalty.smooth:
             return QNing()
         return Handover(Catalyst(SAGA())) if has_working_set else Catalyst(SAGA())
