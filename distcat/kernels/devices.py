@@ -14,6 +14,7 @@ class Card(NamedTuple):
 
     bandwidth: float  # of its memory, in bytes a nanosecond
     doubles: float  # float64 operations a nanosecond
+    singles: float
     memory: int  # bytes
 
 

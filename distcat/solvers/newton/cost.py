@@ -69,6 +69,7 @@ class HessianPlan:
     sum_cost: float  # of summing it over all rows
     factor_cost: float
     least_share: float  # of the rows, for a sample to be of use
+    discount: float = 1.0  # what a row costs in a sample, over what it costs in the exact sum
 
     @staticmethod
     def of(design: Design, smooth: bool) -> "HessianPlan | None":
@@ -85,23 +86,24 @@ class HessianPlan:
         prices = prices_of(design)
         one_pass, sums = prices.one_pass, prices.one_sum * pairs
         operations, entries = order**2 * (order / 3 + high - low), order * (order + high - low)
-        factor = prices.factor(operations / 50 + 5 * entries, operations, order, 8 * entries, smooth)
+        factor = prices.factor(operations / 50 + 5 * entries, operations, order, 8 * entries)
         # A sample would miss the tail's rare levels.
         least = 1.0 if high > low else ROWS_AN_UNKNOWN * order / schema.rows
-        return HessianPlan((low, high), head, by_class, sums / one_pass, factor / one_pass, least)
+        discount = prices.rough_sum / prices.one_sum if least < LARGEST_SAMPLE else 1.0
+        return HessianPlan((low, high), head, by_class, sums / one_pass, factor / one_pass, least, discount)
 
     def share(self, builds: int) -> float:
         """The share of the rows to sum over."""
-        affordable = (SAMPLE_COST + self.factor_cost) / self.sum_cost
+        affordable = (SAMPLE_COST + self.factor_cost) / (self.discount * self.sum_cost)
         share = max(affordable, self.least_share) * SAMPLE_GROWTH ** min(builds, 100)
-        return share if share < LARGEST_SAMPLE else 1.0
+        return min(share, LARGEST_SAMPLE) if self.discount * share < LARGEST_SAMPLE else 1.0
 
     def is_worthwhile(self, steps: int = 0, sample: bool = True) -> bool:
         """Whether it is cheap, or the `steps` taken without it have already cost a few times more."""
         return self.cost(self.share(0) if sample else 1.0) <= CHEAP + steps / PATIENCE
 
     def cost(self, share: float) -> float:
-        return share * self.sum_cost + self.factor_cost
+        return share * (self.discount if share < 1 else 1.0) * self.sum_cost + self.factor_cost
 
 
 @dataclass(frozen=True)
@@ -124,9 +126,9 @@ class BlocksPlan:
             return None
         on_core = K * size**2 * (size / 300 + 3) + 40_000 * K + K**3 / 5 * loss.softmax
         prices = prices_of(design)
-        factor = prices.factor(on_core, K * size**3 / 3, K * size, reply, smooth)
+        factor = prices.factor(on_core, K * size**3 / 3, K * size, reply)
         least = ROWS_AN_UNKNOWN * size / statistics.schema.rows
-        return BlocksPlan(reply, prices.one_pass, prices.one_sum * K, factor, least, prices.is_divided)
+        return BlocksPlan(reply, prices.one_pass, prices.rough_sum * K, factor, least, prices.is_divided)
 
     @property
     def share(self) -> float:

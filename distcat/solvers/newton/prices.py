@@ -35,10 +35,11 @@ class CorePrices:
         else:  # several outputs run on matrix products, timed at 10 to 1,000 classes beside `one_sum`
             row = length * 0.4 + 20 if K == 1 else length * (0.5 + 0.055 * K) + 30 + 4 * K
         self.one_pass = schema.rows * row + 30 * size * K + 200_000
-        # One matrix.
+        # One matrix over all rows: exactly, and at the precision of a sample.
         self.one_sum = schema.rows * (length * (0.6 * length if schema.sparse else 1 + length / 100) + 10)
+        self.rough_sum = self.one_sum
 
-    def factor(self, on_core: float, operations: float, pivots: int, reply: int, smooth: bool) -> float:
+    def factor(self, on_core: float, operations: float, pivots: int, reply: int) -> float:
         return on_core
 
 
@@ -53,10 +54,11 @@ class CardPrices:
         rows, length = schema.rows / shards, schema.stored / schema.rows + 1
         if schema.sparse:  # each entry reads a line of the model, and adds to one of the gradient
             held, moved = 8 * length, length * (8 + 2 * max(8 * K, SECTOR) / CACHE)
-            row_sum = length * (length + 1) / 2 * SECTOR / bandwidth
+            row_sums = [length * (length + 1) / 2 * SECTOR / bandwidth] * 2
         else:
             held, moved = 4 * length, length * (4 if K == 1 else 8)
-            row_sum = max(20 * length / bandwidth, length**2 / self._doubles)
+            rates = (20, self._doubles), (12, USABLE * card.singles)  # with the bytes of a scaled copy
+            row_sums = [max(copy * length / bandwidth, length**2 / rate) for copy, rate in rates]
 
         def streaming(row_bytes: float) -> float:
             return max(rows * (row_bytes + 8 * K + 72) - ROOM * card.memory, 0.0) / BUS
@@ -66,18 +68,16 @@ class CardPrices:
         self.one_pass = (
             sweep + streaming(held) + ITERATION + VECTOR_TRIPS * 8 * size * K / bandwidth + message
         )
-        self.one_sum = rows * row_sum + streaming(held) + 4 * LAUNCH
+        self.one_sum, self.rough_sum = (rows * row + streaming(held) + 4 * LAUNCH for row in row_sums)
         # Small batches leave the card idle between their launches.
         launches = batch_count(rows, rows * length, K, schema.sparse) * (3 if K == 1 else 4) * LAUNCH
         copy = streaming(held + 12 * length * schema.sparse)
         self.one_epoch = max(EPOCH_SWEEPS * sweep, launches) + copy + ITERATION / 2 + message
 
-    def factor(self, on_core: float, operations: float, pivots: int, reply: int, smooth: bool) -> float:
-        """With the `reply`'s journey. A driver of several shards may have no GPU, and a lasso uses none."""
+    def factor(self, on_core: float, operations: float, pivots: int, reply: int) -> float:
+        """With the `reply`'s journey. A driver of several shards may have no GPU."""
         if self._shards > 1:
             return on_core + self._message(reply)
-        if not smooth:
-            return on_core + reply / BUS
         return operations / (FACTOR_SHARE * self._doubles) + PIVOT * pivots + ITERATION
 
     def _message(self, size: int) -> float:
