@@ -185,6 +185,9 @@ class Problem:
         """From now on, evaluate in lanes, which also run epochs. None if it cannot."""
         return None
 
+    def split_if_scattered(self) -> None:
+        """`split`, if each shard has so few of the columns that its messages would shrink."""
+
     def smoothness(self) -> float:
         """About the Hessian's largest eigenvalue at the default start. The first call takes a few rounds."""
         if "L" not in self.measured:

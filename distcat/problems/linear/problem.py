@@ -16,6 +16,7 @@ from distcat.runtime.task import Reducer, Shard
 
 STIFF = 10  # a variance, over the square of the usual entry; one-hot columns have 1/4 at most
 MOST_STIFF = 16  # columns; each takes a pass when they are first repaired
+FEW_COLUMNS = 0.5  # a shard with a smaller share of them sends less by listing them, and gains by a copy
 
 
 class LinearProblem(Problem):
@@ -44,6 +45,14 @@ class LinearProblem(Problem):
         if self._split is None:
             self._split = LinearSplit(self.design, self.gather, self.seed)
         return self._split
+
+    def split_if_scattered(self) -> None:
+        if self._is_scattered:
+            self.split()
+
+    @cached_property
+    def _is_scattered(self) -> bool:
+        return self.shards.count > 1 and self.design.columns_held(self.shards.count) < FEW_COLUMNS
 
     def evaluate(self, *points: Array, keep: bool = True) -> list[Evaluation]:
         if self._split is None:

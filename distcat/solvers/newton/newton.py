@@ -96,6 +96,8 @@ class Newton:
             subproblem.memory.pop("newton", None)
             return ProximalNewton().step(subproblem, at)
         kind, known = self._kind(subproblem), self._recall(subproblem, at)
+        if subproblem.problem.shards.device == "cuda" and not known.metric.is_dense:
+            subproblem.problem.split_if_scattered()  # so that only its own columns cross a worker's bus
         slope = penalty.subgradient(at.x, subproblem.gradient(at))
         direction, ray = self._direction(subproblem, at, slope, known)
 

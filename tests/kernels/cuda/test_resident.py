@@ -280,17 +280,16 @@ def remote(emulate, monkeypatch):
     return traffic
 
 
-@pytest.mark.parametrize("name", ["lasso", "blocks", "owl-qn"])
+@pytest.mark.parametrize("name", ["lasso", "blocks"])
 def test_a_driver_with_a_gpu_sends_host_arrays_to_other_processes(remote, name):
     assert_optimal(ROUTES[name].fit(shards=2), optimum(name))
 
 
-@pytest.mark.parametrize("name", ["l-bfgs", "qning", "catalyst-saga"])
+@pytest.mark.parametrize("name", ["owl-qn", "l-bfgs", "qning", "catalyst-saga"])
 def test_a_remote_worker_moves_only_its_own_columns(remote, name):
     assert_optimal(ROUTES[name].fit(shards=2), optimum(name))
     X = fields(600)[0]
     own = sum(len(np.unique(X[rows].indices)) + 1 for rows in np.array_split(np.arange(X.shape[0]), 2))
     assert own < X.shape[1] / 2
-    assert (
-        max(remote[3:]) <= 2 * 16 * own
-    )  # after the set-up: two points a round at most, and their gradients
+    # After the set-up, a round has two points at most, and their gradients.
+    assert 0 < max(remote[4:]) <= 2 * 16 * own
