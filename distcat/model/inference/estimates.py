@@ -55,7 +55,8 @@ def estimate(sums: Sums, layout: Layout) -> Estimates:
         totals = sums["clusters"].sums[:, kept]
         covariance = bread @ (totals.T @ totals).toarray() @ bread
     elif "squares" in sums or layout.ridge.any():
-        covariance = bread @ (sums["squares"] if "squares" in sums else information)[within] @ bread
+        meat: Array = sums.get("squares", information)
+        covariance = bread @ meat[within] @ bread
     else:
         covariance = bread.copy()
     freedom = len(kept) - float(np.vdot(bread, ridge[within]))
