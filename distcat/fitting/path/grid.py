@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from distcat.arrays import Array
+from distcat.arrays import Array, on_host
 from distcat.errors import InputError
 from distcat.problems.linear.design import Design
 from distcat.problems.problem import Evaluation
@@ -56,7 +56,7 @@ def useful_range(
         return float(top), float(bottom)
 
     # An L1 penalty holds a coefficient at zero while it exceeds the slope along that column.
-    slope = np.abs(null.gradient.reshape(design.shape)[:-1][kept]).max(axis=1) / scale
+    slope = np.abs(on_host(null.gradient).reshape(design.shape)[:-1][kept]).max(axis=1) / scale
     top = (slope / for_l1).max() * (1 + 1e-12)
     spread = math.sqrt(2 * abs(null.loss) * null.curvature / rows)
     noise = spread * np.median(np.sqrt(square) / for_l1)  # the slope that chance gives a useless column

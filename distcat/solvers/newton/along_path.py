@@ -29,7 +29,7 @@ class PathNewton(Newton):
 
     @property
     def traits(self) -> Traits:  # type: ignore[override]
-        return Traits(name="newton", carries=True, rises=True, predict=self.predict)
+        return Traits(name="newton", carries=True, rises=True, predict=self.predict, on_device=True)
 
     @staticmethod
     def suits(design: Design, smooth: bool) -> bool:
