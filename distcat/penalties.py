@@ -253,7 +253,7 @@ PENALTIES: dict[str, type[Penalty]] = {
 
 def runs_on_device(penalty: Penalty) -> bool:
     """Whether it is built in. A subclass may have methods that need NumPy."""
-    return type(penalty) in PENALTIES.values()
+    return type(penalty).__module__ == __name__
 
 
 def copy_for(xp: Any, penalty: Penalty) -> Penalty:
