@@ -160,7 +160,7 @@ class Certificate:
     def _is_level(slopes: Array, point: Evaluation, cancelled: float = 0.0) -> bool:
         """Whether slopes are zero, to the rounding of the sums that gave them, and of any `cancelled`."""
         typical = np.sqrt(abs(point.loss) * point.curvature) + cancelled
-        return bool((np.abs(slopes) <= ROUNDING * typical).all())
+        return bool((np.abs(slopes) <= max(ROUNDING, point.epsilon) * typical).all())
 
     def _bound(self, cut: Cut) -> float:
         return bound_of(self.problem, cut)
