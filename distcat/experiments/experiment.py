@@ -33,7 +33,7 @@ _ENDLESS = 10**9  # iterations, where another budget ends the run
 _WARM_UP = 3  # iterations
 # The reference fit aims this far below the sweep's tolerance, and certifies the optimum from this far.
 _AIM, _CERTAIN, _FINEST = 1e-3, 1e-2, 1e-13
-_REFERENCE_TIME = 10  # times a run's time limit
+_GENEROUS = 10  # times a run's limits, for the reference fit
 
 
 class Experiment:
@@ -81,8 +81,8 @@ class Experiment:
         problem = self.problem(rows)
         given = (problem.get(name, 0) for name in ("l1", "l2"))
         penalties = [float(value) if is_number(value) else value for value in given]
-        own = self._time_limit if solver is None else (self._digests.get(solver, solver), self._limits)
-        return self._digests.get(None), penalties, self.tol, solver is None, own
+        own = self._time_limit if solver is None else self._digests.get(solver, solver)
+        return self._digests.get(None), penalties, self.tol, self._limits, solver is None, own
 
     def problem(self, rows: int) -> dict[str, Any]:
         return {
@@ -97,9 +97,19 @@ class Experiment:
 
     def find_optimum(self, shards: Shards) -> Optimum | None:
         """By a fit with `auto`. None if that fails or is interrupted."""
-        limit = self._time_limit and _REFERENCE_TIME * self._time_limit
+        limit = self._time_limit and _GENEROUS * self._time_limit
+
+        def has_spent(record: Record) -> bool:
+            """Only a fit that can certify its answer is worth more."""
+            limits = self._limits.items()
+            return record.gap is None and any(
+                getattr(record, cost) >= _GENEROUS * most for cost, most in limits
+            )
+
         try:
-            result = self._fit(shards, tol=max(_AIM * self.tol, _FINEST), time_limit=limit)
+            result = self._fit(
+                shards, tol=max(_AIM * self.tol, _FINEST), time_limit=limit, callback=has_spent
+            )
         except Exception as error:
             self.note_failure("The fit for the optimum", error)
             return None

@@ -3,6 +3,7 @@
 They err one way: what cannot be looked into gets a digest that never recurs, and is run again.
 """
 
+import copyreg
 import dis
 import hashlib
 import logging
@@ -14,13 +15,14 @@ from contextlib import suppress
 from functools import cache, cached_property
 from pathlib import Path
 from types import BuiltinFunctionType, CodeType, FunctionType, ModuleType
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 log = logging.getLogger("distcat")
 
 _PLAIN = type(None), bool, int, float, complex, str, bytes, range, type(...)
+_STDLIB = sysconfig.get_path("stdlib")
 _PACKAGE = Path(__file__).resolve().parents[1]
 # What Python adds to a class, and what it notes there when an instance is first copied or compared.
 _BOOKKEEPING = {"__dict__", "__weakref__", "__doc__", "__module__", "__slotnames__", "__firstlineno__"}
@@ -109,19 +111,28 @@ def _parts(value: Any) -> Iterator[Any]:
 
 def _library(module: str | None) -> str | None:
     """The name and version of the installed package that holds a module. None for the user's own."""
-    top = sys.modules.get((module or "__main__").partition(".")[0])
-    if top is None or top.__name__ == "__main__":
+    name = (module or "__main__").partition(".")[0]
+    if (top := sys.modules.get(name)) is None or name == "__main__":
         return None
     place = getattr(top, "__file__", None) or next(iter(getattr(top, "__path__", ())), None)
-    if place is not None and top.__name__ != "distcat":
-        is_installed = {"site-packages", "dist-packages"} & set(Path(place).parts)
-        if not (is_installed or place.startswith(sysconfig.get_path("stdlib"))):
-            return None
-    elif place is None and top.__name__ not in sys.builtin_module_names:
+    if name == "distcat" or (
+        name in sys.stdlib_module_names and (place is None or place.startswith(_STDLIB))
+    ):
+        return name
+    if place is None or not _is_installed(name, place):
         return None
-    if top.__name__ in sys.stdlib_module_names or top.__name__ == "distcat":
-        return top.__name__
-    return f"{top.__name__} {getattr(top, '__version__', '')} {Path(str(place)).stat().st_mtime_ns}"
+    return f"{name} {getattr(top, '__version__', '')} {Path(place).stat().st_mtime_ns}"
+
+
+@cache
+def _is_installed(name: str, place: str) -> bool:
+    """Elsewhere than usual, a wheel's record lists the files that it installed."""
+    path = Path(place)
+    if {"site-packages", "dist-packages"} & set(path.parts):
+        return True
+    root = path.parents[1] if path.parent.name == name else path.parent
+    entry = f"\n{path.relative_to(root).as_posix()}".encode()
+    return any(entry in b"\n" + record.read_bytes() for record in root.glob("*.dist-info/RECORD"))
 
 
 def _of_module(module: ModuleType) -> Iterator[Any]:
@@ -178,15 +189,20 @@ def _of_instance(value: Any) -> Iterator[Any]:
         yield _as_array(value)
     elif isinstance(value, Mapping) and _library(kind.__module__):
         yield dict(value)
-    elif isinstance(recipe := value.__reduce_ex__(4), str):
+    elif isinstance(recipe := _reduced(value), str):
         yield recipe
     else:  # what a copy would be made from
-        make, arguments, state, *items = cast(Any, recipe) + (None,) * 3
+        make, arguments, state, *items = recipe + (None,) * 3
         if isinstance(state, dict):
             state = {
                 n: v for n, v in state.items() if not isinstance(getattr(kind, n, None), cached_property)
             }
         yield from (make, arguments, state, *(list(each or ()) for each in items[:2]))
+
+
+def _reduced(value: Any) -> Any:
+    reduce = copyreg.dispatch_table.get(type(value))
+    return reduce(value) if reduce else value.__reduce_ex__(4)
 
 
 def _as_array(tensor: Any) -> Any:

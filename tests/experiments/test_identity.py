@@ -1,5 +1,6 @@
 """A digest follows what code does, and nothing else."""
 
+import re
 import subprocess
 import sys
 import threading
@@ -101,6 +102,21 @@ def test_every_solver_has_its_own_and_use_changes_no_loss():
     distcat.fit(distcat.Dataset(np.eye(3), [1, 2, 4]), used, l2=1)
     assert digest(used) == digest(replace(used))
     assert digest(distcat.huber(2.0)) != digest(distcat.huber(3.0))
+
+
+def test_a_package_counts_as_installed_wherever_a_wheel_put_it(tmp_path, monkeypatch):
+    for name in ("theirs", "mine"):
+        monkeypatch.setitem(sys.modules, name, module := ModuleType(name))
+        module.__file__, module.pattern = str(tmp_path / f"{name}.py"), re.compile("a")
+        (tmp_path / f"{name}.py").touch()
+    (tmp_path / "theirs-1.dist-info").mkdir()
+    (tmp_path / "theirs-1.dist-info/RECORD").write_text("theirs.py,,\n")
+    modules = sys.modules["theirs"], sys.modules["mine"]
+    before = list(map(digest, modules))
+    assert list(map(digest, modules)) == before
+    for module in modules:
+        module.pattern = re.compile("b")
+    assert [digest(module) == old for module, old in zip(modules, before, strict=True)] == [True, False]
 
 
 def test_what_cannot_be_looked_into_never_matches(caplog):

@@ -1,8 +1,10 @@
 """Sweeps over real fits: what the table says, and what survives a failure or an interruption."""
 
 import json
+import runpy
 import signal
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import rosen, rosen_der
 
 import distcat
 from distcat import Dataset, InputError
@@ -133,6 +136,16 @@ def test_without_a_certificate_the_optimum_is_the_best_known():
         "converged",
     )
     assert table["optimum"][0] == pytest.approx(OPTIMUM) and table["optimum"][0] <= min(table["objective"])
+
+
+def test_the_search_for_an_optimum_without_a_certificate_is_limited_too():
+    def valley(w, X, y, weight, xp):
+        return weight.sum() * rosen(w), weight.sum() * rosen_der(w)
+
+    with distcat.Cluster(1, "local") as cluster:
+        shards = cluster.load(DATA)
+        sweep(shards, distcat.FiniteSum(valley, np.zeros(30)), Descent(1e-4), max_rounds=3)
+        assert 30 < shards.rounds < 60
 
 
 def test_an_optimum_of_zero_gives_errors_relative_to_the_start():
@@ -284,3 +297,16 @@ def test_bad_arguments_are_refused_before_any_run(arguments, message, fits):
     with pytest.raises(InputError, match=message):
         sweep(**{"data": DATA, "loss": "squared"} | arguments)
     assert not fits
+
+
+def test_the_example_s_method_on_ray_and_unlike_shards(ray_cluster):
+    mine = runpy.run_path(str(Path(__file__).parents[2] / "examples/compare_methods.py"))["LocalMomentum"]()
+    [run] = sweep(DATA, "squared", mine, cluster=ray_cluster, shards=3, split=0.3, **RIDGE).runs.to_pylist()
+    assert (run["solver"], run["runtime"], run["workers"], run["reached"]) == (
+        "LocalMomentum",
+        "ray",
+        2,
+        True,
+    )
+    # Two rounds an iteration, after the survey and the step size; evaluating its iterates is not charged.
+    assert run["rounds"] == 2 + 2 * run["iteration"] and run["monitoring_rounds"] > run["iteration"]

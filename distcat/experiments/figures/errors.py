@@ -35,7 +35,7 @@ def draw(canvas: Canvas, setting: Setting, runs: Sequence[Run]) -> Figure:
             ]
             if curves:
                 band(axes, curves, **canvas.look(solver))
-                ends += [x[-1] for x, _ in curves]
+                ends += [x[-1] for x, error in curves if error[-1] < top]
         label = COSTS[cost]
         if cost == "seconds" and network.is_simulated:
             label += f", simulated {network.words(['latency', 'bandwidth'])}"
