@@ -76,7 +76,7 @@ class Conversion:
             row_names
             and like is None
             and row_names[0] not in roles.needed
-            and not (options.keep or options.drop)
+            and not (options.keep or options.drop or options.formula)
         ):
             note = (
                 f"The nameless first column, {quote(row_names[0])}, is taken as row names and is no feature. "
@@ -99,7 +99,8 @@ class Conversion:
 
     def further_columns(self, tables: Iterable[Contents]) -> Iterator[str]:
         """A note on the columns that only later files have, if they might have been features."""
-        if self.request.model is not None or self.request.options.keep or self.vectors is not None:
+        options = self.request.options
+        if self.request.model is not None or options.keep or options.formula or self.vectors is not None:
             return
         known, extra = set(map(tidy, [*self.roles.columns, *self.roles.needed])), dict[str, str]()
         for table in tables:
@@ -191,7 +192,9 @@ def _vectors(first: Contents, request: Request) -> Vectors | None:
     vectors = None
     if request.features is not None and (options.keep or is_table(model)):
         raise InputError("The features option goes with neither keep nor a model of plain columns. Unset it.")
-    if not is_table(model) and not options.keep:
+    if request.features is not None and options.formula is not None:
+        raise InputError("A formula makes features of plain columns. Unset the features option.")
+    if not is_table(model) and not options.keep and options.formula is None:
         trained = model.get("columns", [])
         wanted = request.features or (
             trained if trained and set(trained) <= set(first.schema.names) else None
@@ -236,7 +239,8 @@ class Decoder:
     def read(self, part: Reader, partition: Partition) -> Iterator[Block]:
         conversion, vectors = self.conversion, self.conversion.vectors
         first = 0
-        for batch in conversion.batches(part, partition, vectors.columns if vectors else []):
+        batches = conversion.batches(part, partition, vectors.columns if vectors else [])
+        for batch in (piece for whole in batches for piece in self.encoder.slices(whole)):
             if vectors is not None:
                 batch = conversion.kept(batch)
             if (block := self.encoder.block(batch, first)) is None:

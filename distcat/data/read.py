@@ -71,12 +71,14 @@ def read(
         The bytes of data that a worker may keep resident. Files other than a shard cache are then
         decoded into each worker's temporary folder.
     **options
-        For tables: weight, offset, exposure, keep, drop, categorical, hashed, buckets, ids, where,
-        missing, delimiter, decimal, thousands, header, skip_rows and encoding. See `TableOptions`.
+        For tables: formula, weight, offset, exposure, keep, drop, categorical, hashed, buckets, unseen,
+        ids, where, missing, delimiter, decimal, thousands, header, skip_rows and encoding. See
+        `TableOptions`.
 
     Examples
     --------
     >>> data = read("train/*.parquet", target="label", drop=["id"])  # doctest: +SKIP
+    >>> data = read("claims.csv", formula="claims ~ bs(age, df=5) + sex * fuel")  # doctest: +SKIP
     """
     if unknown := sorted(set(options) - _TABLE):
         public = ", ".join(sorted(_TABLE - {"_terms"}))
@@ -91,7 +93,7 @@ def read(
         str(name) for name in getattr(getattr(paths, "index", None), "names", ()) if name is not None
     ]:
         source = Noted(source, f"Left out the frame's index, {quote_all(index)}. reset_index() brings it in.")
-    if "buckets" in given and not table.hashed:
+    if "buckets" in given and not table.hashed and table.formula is None:
         return Noted(source, "The buckets option has no effect, as the hashed option names no column.")
     return source
 

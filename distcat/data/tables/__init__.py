@@ -1,7 +1,7 @@
 """Tables: from columns of numbers, text and gaps to blocks of features.
 
 A table is read twice, once to survey it and once to encode it. Every object here pickles.
-Columns become features through terms: see `terms`.
+Columns become features through terms: see `terms`, and `formulas`.
 
     options = TableOptions(target="price", where="month >= 6")   # the keyword options of `read`
 

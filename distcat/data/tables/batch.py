@@ -1,10 +1,10 @@
 """Arrow rows that know where they came from, and how their numbers are written."""
 
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -111,6 +111,24 @@ class Batch:
     def only(self, name: str, column: pa.Array) -> "Batch":
         """One column in place of all, for the same rows."""
         return replace(self, data=pa.RecordBatch.from_arrays([column], [name]))
+
+    def computed(self, name: str, column: pa.Array) -> "Batch":
+        """`only`, for a column that the table does not hold."""
+        return Batch(pa.RecordBatch.from_arrays([column], [name]), self.origin, kept=self.kept)
+
+    @cached_property
+    def shared(self) -> dict[str, Any]:
+        """What several terms need of these rows, by name. The first to need it works it out."""
+        return {}
+
+    def slices(self, most: int) -> Iterator["Batch"]:
+        """Runs of at most so many rows."""
+        kept = np.arange(self.rows) if self.kept is None else self.kept
+        step = -(-self.rows // -(-self.rows // most)) if self.rows else 1
+        for start in range(0, self.rows, step):
+            rows = slice(start, start + step)
+            blank = None if self.blank is None else self.blank[rows]
+            yield replace(self, data=self.data[rows], kept=kept[rows], numbers={}, blank=blank)
 
     def cell(self, row: int, column: str, text: str = "") -> Cell:
         return Cell(self.origin, int(row if self.kept is None else self.kept[row]), column, text)

@@ -1,6 +1,6 @@
 """The second pass over a table: batches to blocks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,6 +33,7 @@ class Encoder:
     has_target: bool
     filler: float | None  # a valid target for the rows that have none, if any are kept
     sparse: bool
+    per_row: int = 0  # the mean of the rows' entries
 
     @staticmethod
     def settle(roles: Roles, survey: Survey) -> "tuple[Schema, Encoder]":
@@ -61,7 +62,12 @@ class Encoder:
             notes=notes.describe(roles, survey, encoding, usages),
         )
         dtype = np.float32 if all(usage.single for usage in usages) else np.float64
-        return schema, Encoder(roles, encoding, dtype, labels, has_target, filler, sparse)
+        per_row = schema.stored // schema.rows
+        return schema, Encoder(roles, encoding, dtype, labels, has_target, filler, sparse, per_row)
+
+    def slices(self, batch: Batch) -> Iterable[Batch]:
+        """The batch in parts whose blocks are of a bounded size."""
+        return self.encoding.slices(batch, self.per_row)
 
     def block(self, batch: Batch, first: int = 0) -> Block | None:
         """Encode the rows that are kept, giving them the positions from `first` on."""
@@ -109,6 +115,8 @@ class Encoder:
 
     def _sparse(self, batch: Batch) -> Csr:
         parts = list(self._entries(batch))
+        if any(entries.counts is not None for _, entries in parts):
+            return self._ragged(batch, parts)
         values = np.hstack([entries.values for _, entries in parts], dtype=self.dtype)
         slots = [np.broadcast_to(start + entries.slots, entries.values.shape) for start, entries in parts]
         present = values != 0
@@ -116,6 +124,16 @@ class Encoder:
         np.cumsum(present.sum(axis=1), out=indptr[1:])
         indices = np.hstack(slots, dtype=np.int32)[present]
         return checked_csr(values[present], indices, indptr, self.encoding.width, batch.locate)
+
+    def _ragged(self, batch: Batch, parts: list[tuple[int, Entries]]) -> Csr:
+        flat = [(start, *entries.flat()) for start, entries in parts]
+        rows = np.concatenate([np.repeat(np.arange(batch.rows), counts) for *_, counts in flat])
+        values = np.concatenate([values for _, values, _, _ in flat], dtype=self.dtype)
+        indices = np.concatenate([start + slots for start, _, slots, _ in flat], dtype=np.int32)
+        order = np.flatnonzero(values)
+        order = order[np.argsort(rows[order], kind="stable")]
+        indptr = np.searchsorted(rows[order], np.arange(batch.rows + 1)).astype(index_type(len(order)))
+        return checked_csr(values[order], indices[order], indptr, self.encoding.width, batch.locate)
 
 
 def _id(batch: Batch, name: str) -> pa.Array:

@@ -1,8 +1,8 @@
 """What a model remembers of its table, and its stored form."""
 
 from bisect import bisect_right
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import Any
 
@@ -11,15 +11,22 @@ import pyarrow.compute as pc
 
 from distcat.arrays import Array
 from distcat.data.source import is_table
+from distcat.data.tables.batch import Batch
 from distcat.data.tables.features import OneHot
+from distcat.data.tables.formulas.expressions import Expression
+from distcat.data.tables.formulas.products import Product
+from distcat.data.tables.formulas.references import references
 from distcat.data.tables.terms import Term, from_json
 from distcat.errors import InputError
 
-VERSION = 2
+VERSION = 3
 """Version 2 adds whole numbers as labels, and hashing that knows the spellings of a value.
+Version 3 adds formulas, and refusing unseen levels.
 
-An encoding that needs neither is written as version 1, so that it equals what earlier releases wrote.
+An encoding is written in the earliest version that holds it, so that it equals what earlier releases wrote.
 """
+
+SLICE_ENTRIES = 2_000_000  # that a formula's terms make at once
 
 Labels = tuple[str, ...] | tuple[bool, ...] | tuple[int, ...]
 
@@ -35,6 +42,10 @@ class Encoding:
     offset: str | None
     exposure: str | None
     missing: tuple[str, ...]
+    formula: str | None = None
+    intercept: bool = True  # False if the formula removes it
+    computed: Mapping[str, Expression] = field(default_factory=dict)  # a target or offset that is no column
+    unseen: str = "ignore"
 
     @property
     def width(self) -> int:
@@ -47,6 +58,26 @@ class Encoding:
     @property
     def feature_names(self) -> Sequence[str]:
         return FeatureNames(self.terms)
+
+    @property
+    def spans(self) -> list[tuple[Term, range]]:
+        """Each term, with its features."""
+        ends = accumulate(term.width for term in self.terms)
+        return [(term, range(end - term.width, end)) for term, end in zip(self.terms, ends, strict=True)]
+
+    def references(self, intercept: bool, free: Array, present: Array) -> Array:
+        """A mask of the features that a fit holds at 0. Only a formula has any."""
+        if self.formula is None:
+            return np.zeros(self.width, bool)
+        return references(self.terms, intercept, free, present)
+
+    def slices(self, batch: Batch, per_row: int = 0) -> Iterable[Batch]:
+        """Products make many entries of a few cells, so they take a batch a few rows at a time.
+
+        `per_row` is the mean of the rows' entries, if that is known.
+        """
+        products = sum(term.per_row for term in self.terms if isinstance(term, Product))
+        return batch.slices(max(SLICE_ENTRIES // max(products, per_row), 1)) if products else [batch]
 
     def text_order(self) -> Array:
         """Where each feature would stand if all levels were sorted as text, as in the first release."""
@@ -62,9 +93,14 @@ class Encoding:
         return type(self.labels[0]) if self.labels else None
 
     def to_json(self) -> dict[str, Any]:
+        later: dict[str, Any] = {} if self.unseen == "ignore" else {"unseen": self.unseen}
+        if self.formula is not None:
+            computed = [expression.to_json() for expression in self.computed.values()]
+            later |= {"formula": self.formula, "intercept": self.intercept, "computed": computed}
+        own = 3 if later else 2 if self.label_type is int else 1
         return {
             "format": "table",
-            "version": max(2 if self.label_type is int else 1, *(term.version for term in self.terms)),
+            "version": max(own, *(term.version for term in self.terms)),
             "columns": list(self.columns),
             "named": self.named,
             "features": [{"kind": term.kind, **term.to_json()} for term in self.terms],
@@ -74,6 +110,7 @@ class Encoding:
             "offset": self.offset,
             "exposure": self.exposure,
             "missing": list(self.missing),
+            **later,
         }
 
     @staticmethod
@@ -96,8 +133,12 @@ class Encoding:
                 offset=stored["offset"],
                 exposure=stored["exposure"],
                 missing=tuple(stored["missing"]),
+                formula=stored.get("formula"),
+                intercept=bool(stored.get("intercept", True)),
+                computed={e.text: e for e in map(Expression.from_json, stored.get("computed", ()))},
+                unseen=stored.get("unseen", "ignore"),
             )
-        except (KeyError, TypeError, ValueError) as error:
+        except (AttributeError, KeyError, OverflowError, RecursionError, TypeError, ValueError) as error:
             raise InputError(
                 f"Cannot read the model's table encoding ({error}). Upgrade distcat, or fit the model again."
             ) from None

@@ -79,6 +79,7 @@ class OneHot(_OfOneColumn):
 
     kind, title, unit = "one-hot", "Categorical", "level"
     gap_note = "Missing categories, taken as a level of their own"
+    is_categorical = True
     survey = staticmethod(profiles.of_levels)
 
     @property
@@ -90,7 +91,7 @@ class OneHot(_OfOneColumn):
         return cls(column, profile.categories(column)), Usage(profile.rows, profile.missing, single=True)
 
     def entries(self, cells: Cells) -> Entries:
-        cells = cells.knowing(_markers_among(self.levels))
+        cells = cells.knowing(markers_among(self.levels))
         written = cells.labels()
         found = pc.index_in(written.texts, self.levels)
         slots = found.fill_null(-1).to_numpy()[written.codes]
@@ -158,7 +159,7 @@ class Hashed(_OfOneColumn):
         usage = Usage(cells.batch.rows, int(levels.gaps.sum()), single=True)
         # Periods may be stored as numbers, which are not their levels.
         respells = cells.restored() is not cells or spelling.have_variants(levels.texts)
-        return _Hashing(usage, respells, frozenset(_markers_among(levels.texts) if cells.guessed else ()))
+        return _Hashing(usage, respells, frozenset(markers_among(levels.texts) if cells.guessed else ()))
 
     @classmethod
     def settle(cls, found: _Hashing, column: str, buckets: int) -> tuple[Hashed, Usage]:
@@ -193,5 +194,5 @@ class Hashed(_OfOneColumn):
         return None
 
 
-def _markers_among(texts: pa.Array) -> list[str]:
+def markers_among(texts: pa.Array) -> list[str]:
     return list(texts.filter(flags(pc.is_in(texts, pa.array(MISSING)))).to_pylist())

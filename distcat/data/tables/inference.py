@@ -91,6 +91,10 @@ def encoding(roles: Roles, survey: Survey) -> tuple[Encoding, list[Usage]]:
         offset=roles.offset,
         exposure=roles.exposure,
         missing=roles.missing,
+        formula=None if roles.formula is None else roles.formula.text,
+        intercept=roles.formula is None or roles.formula.intercept,
+        computed=roles.computed,
+        unseen=roles.unseen,
     )
     if result.width > MAX_WIDTH:
         raise InputError(
@@ -100,6 +104,9 @@ def encoding(roles: Roles, survey: Survey) -> tuple[Encoding, list[Usage]]:
 
 
 def _settled(roles: Roles, survey: Survey) -> Iterator[tuple[Term, Usage]]:
+    if roles.formula is not None and survey.formula is not None:
+        kinds = {name: kind(name, profile) for name, profile in survey.columns.items()}
+        yield from roles.formula.settle(survey.formula, survey.columns, kinds, roles.requested)
     for number, recipe in enumerate(roles.recipes):
         if not isinstance(recipe, str):
             yield recipe.term.settle(survey.terms[number], *recipe.columns, **recipe.settings)

@@ -7,6 +7,10 @@ MAX_COLUMNS = 20_000
 MAX_LEVELS = 250_000  # of one one-hot column
 MAX_CLASSES = 1_000  # of a text target
 MAX_BUCKETS = 2**24  # of one hashed column
+MAX_POOLED = 2**22  # levels of a column before the rare ones are pooled
+MAX_COMBINATIONS = 2**24  # of levels that occur in one cross
+MAX_TERMS = 50_000  # of a formula
+MAX_ENTRIES = 100_000  # that a formula's products give one row
 MAX_LINE = 4 * 2**20  # bytes
 
 # Distinct numbers remembered for each column, in case it turns out to be mostly words.

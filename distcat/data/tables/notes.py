@@ -140,4 +140,6 @@ def _gaps(roles: Roles, terms: list[tuple[Term, Usage]]) -> Iterator[str]:
 
 
 def _label(term: Term, roles: Roles) -> str:
+    if term.label != ":".join(term.columns):
+        return quote(term.label)
     return quote(":".join(roles.found.get(name, name) for name in term.columns))

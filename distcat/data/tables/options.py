@@ -22,6 +22,11 @@ class TableOptions:
     ----------
     target
         By default the column called target, label, class or y; else the last without another role.
+    formula
+        The target and the terms, as in "y ~ bs(age, df=5) + C(zone) + sex * fuel".
+    unseen
+        "ignore", the default: a level that training did not have adds nothing. "refuse": it is an error.
+        A model remembers the choice, and data to predict from may make another.
     weight, offset
         Columns of sample weights, and of numbers added to the linear prediction.
     exposure
@@ -64,6 +69,8 @@ class TableOptions:
     header: bool | None = None
     skip_rows: int | None = None
     encoding: str | None = None
+    formula: str | None = None
+    unseen: str | None = None
     _terms: Sequence[Recipe] = ()  # not public: terms to add after the columns' own features
 
     def __post_init__(self) -> None:
@@ -79,6 +86,9 @@ class TableOptions:
             Filter.parse(text)
         fits = is_number(self.buckets, whole=True) and 2 <= self.buckets <= MAX_BUCKETS
         self._require("buckets", fits, f"a whole number from 2 to {MAX_BUCKETS:,}")
+        is_text = self.formula is None or (isinstance(self.formula, str) and bool(self.formula.strip()))
+        self._require("formula", is_text, "a text such as 'y ~ a + b'")
+        self._require("unseen", self.unseen in (None, "ignore", "refuse"), "'ignore' or 'refuse'")
         self._check_dialect()
 
     def _check_dialect(self) -> None:

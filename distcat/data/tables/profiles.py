@@ -187,7 +187,7 @@ def _of_finite(values: Array) -> list[dict[str, Any]]:
         fields = {
             "missing": missing,
             "numbers": values.shape[1] - missing,
-            "total": _exact_sums(filled),
+            "total": exact_sums(filled),
             "low": np.fmin.reduce(values, axis=1, initial=inf),
             "high": np.fmax.reduce(values, axis=1, initial=-inf),
             "nonzero": (filled != 0).sum(axis=1),
@@ -198,7 +198,7 @@ def _of_finite(values: Array) -> list[dict[str, Any]]:
     return [dict(zip(fields, row, strict=True)) for row in rows]
 
 
-def _exact_sums(values: Array) -> Array:
+def exact_sums(values: Array) -> Array:
     """A Fraction for each row. The leading bits are taken off as integers, whose sums do not round."""
     bits = min(62 - values.shape[1].bit_length(), 53)
     pieces, rest = [], values

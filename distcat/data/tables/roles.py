@@ -12,6 +12,9 @@ from distcat.data.tables.cells import MISSING, Cells
 from distcat.data.tables.encoding import Encoding
 from distcat.data.tables.features import Hashed, Numeric, OneHot
 from distcat.data.tables.filters import Filter
+from distcat.data.tables.formulas.expressions import Expression
+from distcat.data.tables.formulas.formula import Formula
+from distcat.data.tables.formulas.products import Product
 from distcat.data.tables.names import SPARE, Names
 from distcat.data.tables.options import TableOptions
 from distcat.data.tables.terms import Recipe
@@ -37,10 +40,13 @@ class Roles:
     filters: tuple[Filter, ...]
     missing: tuple[str, ...]
     notes: tuple[str, ...] = ()
+    computed: Mapping[str, Expression] = field(default_factory=dict)  # a target or offset that is no column
+    unseen: str = "ignore"
     # When training:
     requested: frozenset[str] = frozenset()  # features that the user named, and must get
     categorical: frozenset[str] = frozenset()
     recipes: tuple[Recipe | str, ...] = ()  # a bare name is a column whose content decides its term
+    formula: Formula | None = None
     # Otherwise:
     model: Encoding | None = None
     found: Mapping[str, str] = field(default_factory=dict)  # this data's names for the model's columns
@@ -75,19 +81,33 @@ class Roles:
             ids=tuple(dict.fromkeys(table.resolve(column, "ids") for column in options.ids)),
             filters=tuple(replace(f, column=table.resolve(f.column, "where")) for f in filters),
             missing=tuple(map(tidy, options.missing)) or MISSING,
+            unseen=options.unseen or "ignore",
             **chosen,
         )
         if like is None:
-            return _for_training(roles, table, options, optional, index)
+            assign = _for_training if options.formula is None else _for_formula
+            return assign(roles, table, options, optional, index)
         model = Encoding.from_json(like)
+        roles = replace(roles, unseen=options.unseen or model.unseen)
         return _for_model(roles if options.missing else replace(roles, missing=model.missing), table, model)
 
     @property
     def needed(self) -> list[str]:
         """The columns that batches must hold, partitions included."""
-        chosen = [getattr(self, role) for role in _ROLES]
-        names = [*self.features, *chosen, *self.ids, *(f.column for f in self.filters)]
-        return [name for name in dict.fromkeys(names) if name is not None]
+        chosen = [name for role in _ROLES for name in self.sources(getattr(self, role))]
+        return list(dict.fromkeys([*self.features, *chosen, *self.ids, *(f.column for f in self.filters)]))
+
+    @property
+    def undecided(self) -> list[str]:
+        """The columns whose content decides what they become."""
+        own = [name for name in self.recipes if isinstance(name, str)]
+        return [*own, *(self.formula.undecided if self.formula else ())]
+
+    def sources(self, name: str | None) -> list[str]:
+        """The table's columns that a role's values come from."""
+        if name in self.computed:
+            return [self.found.get(own, own) for own in self.computed[str(name)].columns]
+        return [] if name is None else [name]
 
     def admits(self, partition: Mapping[str, Any]) -> bool:
         """Whether rows with these values, taken from folder names, can pass the filters."""
@@ -115,10 +135,18 @@ class Roles:
             )
 
     def cells(self, batch: Batch, name: str) -> Cells:
+        if (expression := self.computed.get(name)) is not None:
+            return expression.cells(self.by_name(batch, expression.columns))
         return Cells(batch, name, self.missing, self.missing == MISSING)
 
     def reads_levels(self, name: str) -> bool:
         """Whether a column is known to become levels that keep the spelling of its cells."""
+        if self.formula is not None:
+            factors = (f for f in self.formula.factors.values() if f.is_categorical and name in f.columns)
+            return name not in self.formula.undecided and any(factors)
+        if self.model is not None and self.model.formula is not None:
+            products = (term for term in self.model.terms if isinstance(term, Product))
+            return any(self.found[own] == name for term in products for own in term.level_columns)
         if self.model is None:
             return name in self.categorical or any(
                 r.columns == (name,) for r in self.recipes if isinstance(r, Recipe)
@@ -139,6 +167,9 @@ class Roles:
         """The cells of a term's columns."""
         return [self.cells(batch, self.found.get(name, name)) for name in columns]
 
+    def by_name(self, batch: Batch, columns: Sequence[str]) -> dict[str, Cells]:
+        return dict(zip(columns, self.inputs(batch, columns), strict=True))
+
     def without_blanks(self, batch: Batch) -> Batch:
         """A row of empty cells has nothing to train on. It gets a prediction, or later ones would shift."""
         return batch if batch.blank is None or self.model is not None else batch.filter(~batch.blank)
@@ -153,10 +184,7 @@ class Roles:
 def _for_training(
     roles: Roles, table: Names, options: TableOptions, optional: Sequence[str], index: Sequence[str]
 ) -> Roles:
-    keep, drop, categorical, hashed = (
-        frozenset(table.resolve(column, option) for column in getattr(options, option))
-        for option in ("keep", "drop", "categorical", "hashed")
-    )
+    keep, drop, categorical, hashed = _named_sets(table, options)
     requested = keep | categorical | hashed
     added = [r._replace(columns=tuple(table.resolve(c, "_terms") for c in r.columns)) for r in options._terms]
     inputs = [name for recipe in added for name in recipe.columns]
@@ -164,13 +192,7 @@ def _for_training(
         taken = {roles.weight, roles.offset, roles.exposure, *roles.ids, *drop, *hashed, *inputs, *optional}
         free = sorted((name for name in table.own if name not in taken), key=lambda name: name not in index)
         roles = _with_default_target(roles, free, requested)
-    for role in _ROLES[1:]:
-        if getattr(roles, role) == roles.target:
-            raise InputError(f"Column {quote(str(roles.target))} cannot be both the target and the {role}.")
-    if roles.target in hashed:
-        raise InputError(f"The target {quote(str(roles.target))} cannot be hashed.")
-    if roles.target in inputs:
-        raise InputError(f"The target {quote(str(roles.target))} cannot be part of a term.")
+    _check_target(roles, hashed, inputs)
     if both := sorted(drop & (categorical | hashed)):
         raise InputError(f"The drop option names {quote_all(both)}, which another option makes a feature.")
     others = {roles.weight, roles.offset, roles.exposure, *roles.ids, *optional}
@@ -188,6 +210,60 @@ def _for_training(
     recipes = (*(Recipe(Hashed, (name,), buckets) if name in hashed else name for name in features), *added)
     features = tuple(dict.fromkeys([*features, *inputs]))
     return replace(roles, features=features, requested=requested, categorical=categorical, recipes=recipes)
+
+
+def _for_formula(
+    roles: Roles, table: Names, options: TableOptions, optional: Sequence[str], index: Sequence[str]
+) -> Roles:
+    from distcat.data.tables.formulas.parsing import Parsed  # formulaic is slow to import
+
+    keep, drop, categorical, hashed = _named_sets(table, options)
+    parsed = Parsed(str(options.formula), table, int(options.buckets))
+    for role, given in (("target", parsed.target), ("offset", parsed.offset)):
+        if given is None:
+            continue
+        if getattr(roles, role) not in (None, given.text):
+            raise InputError(f"The formula has the {role} {quote(given.text)}. Leave out the {role} option.")
+        changes: dict[str, Any] = {role: given.text}
+        roles = replace(
+            roles, computed={**roles.computed, **({} if given.is_column else {given.text: given})}, **changes
+        )
+    if both := sorted(drop & parsed.named):
+        raise InputError(f"The drop option names {quote_all(both)}, which the formula uses.")
+    others = {name for role in _ROLES[1:] for name in roles.sources(getattr(roles, role))}
+    others |= {*roles.ids, *optional}
+    if roles.target is None:
+        taken = others | drop | hashed | parsed.named
+        free = sorted((name for name in table.own if name not in taken), key=lambda name: name not in index)
+        roles = _with_default_target(roles, free, keep | categorical)
+    requested, excluded = keep | categorical | hashed, drop.union(roles.sources(roles.target))
+    rest = [n for n in table.all if n not in excluded and (n in requested or not (keep or n in others))]
+    formula = parsed.formula(rest, categorical, hashed)
+    _check_target(roles, hashed, formula.columns)
+    if idle := sorted(requested - {*formula.columns, roles.target}):
+        note = f"Left out {quote_all(idle)}, which an option names but the formula does not use."
+        roles = replace(roles, notes=(*roles.notes, note))
+    requested |= parsed.named
+    return replace(
+        roles, features=formula.columns, requested=requested, categorical=categorical, formula=formula
+    )
+
+
+def _named_sets(table: Names, options: TableOptions) -> list[frozenset[str]]:
+    return [
+        frozenset(table.resolve(column, option) for column in getattr(options, option))
+        for option in ("keep", "drop", "categorical", "hashed")
+    ]
+
+
+def _check_target(roles: Roles, hashed: frozenset[str], inputs: Sequence[str]) -> None:
+    for role in _ROLES[1:]:
+        if getattr(roles, role) == roles.target:
+            raise InputError(f"Column {quote(str(roles.target))} cannot be both the target and the {role}.")
+    if roles.target in hashed:
+        raise InputError(f"The target {quote(str(roles.target))} cannot be hashed.")
+    if roles.target in inputs:
+        raise InputError(f"The target {quote(str(roles.target))} cannot be part of a term.")
 
 
 def _with_default_target(roles: Roles, free: list[str], requested: frozenset[str]) -> Roles:
@@ -208,19 +284,22 @@ def _with_default_target(roles: Roles, free: list[str], requested: frozenset[str
 def _for_model(roles: Roles, table: Names, model: Encoding) -> Roles:
     wanted = list(dict.fromkeys(name for term in model.terms for name in term.columns))
     known = [*wanted, *(name for role in _ROLES if (name := getattr(model, role)) is not None)]
+    known += [name for expression in model.computed.values() for name in expression.columns]
     found = {name: table.find(name) for name in known}
     notes: tuple[str, ...] = ()
     if not roles.named or (not model.named and None in (found[name] for name in wanted)):
         places = _by_position(table, model)
         found = {name: places.get(name) if name in model.columns else found[name] for name in known}
-        rest = "" if model.target in places else ", taking the target to be absent"
+        rest = "" if len(places) == len(model.columns) else ", taking the target to be absent"
         notes = (f"Columns are matched with the model's by position{rest}.",)
+    computed = {name: e for name, e in model.computed.items() if all(found[own] for own in e.columns)}
+    found |= {name: name if name in computed else None for name in model.computed}
     chosen: dict[str, Any] = {
         role: getattr(roles, role) or found.get(getattr(model, role)) for role in _ROLES
     }
     required = [*wanted]
     if model.offset is not None and chosen["offset"] is None:
-        required.append(model.offset)
+        required += _sources(model, model.offset)
     if absent := [name for name in required if found[name] is None]:
         raise InputError(
             f"The data lacks {quote_all(absent)}, which the model needs. {table.hint(absent[0])}"
@@ -228,19 +307,25 @@ def _for_model(roles: Roles, table: Names, model: Encoding) -> Roles:
     if model.exposure is not None and chosen["exposure"] is None and chosen["target"] is not None:
         notes += (f"The target is ignored: it is no rate without the exposure {quote(model.exposure)}.",)
         chosen["target"] = None
-    own = {name: str(found[name]) for name in wanted}
-    return replace(roles, features=tuple(own.values()), model=model, found=own, notes=notes, **chosen)
+    features = tuple(str(found[name]) for name in wanted)
+    own = {name: str(found[name]) for name in [*wanted, *(n for e in computed.values() for n in e.columns)]}
+    return replace(roles, features=features, model=model, found=own, computed=computed, notes=notes, **chosen)
+
+
+def _sources(model: Encoding, name: str) -> tuple[str, ...]:
+    return model.computed[name].columns if name in model.computed else (name,)
 
 
 def _by_position(table: Names, model: Encoding) -> dict[str, str]:
-    untargeted = tuple(name for name in model.columns if name != model.target)
+    target = set(_sources(model, model.target)).difference(*(term.columns for term in model.terms))
+    untargeted = tuple(name for name in model.columns if name not in target)
     readings = [
         dict(zip(theirs, ours, strict=True))
         for ours in ([table.own, (*table.own, SPARE)] if table.spare else [table.own])
         for theirs in (model.columns, untargeted)
         if len(theirs) == len(ours)
     ]
-    if len(readings) > 1 and model.target != model.columns[-1]:
+    if len(readings) > 1 and target != {model.columns[-1]}:
         raise InputError(
             "The rows end with a delimiter, so either the target or the last value is absent. Add a header."
         )

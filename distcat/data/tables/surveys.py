@@ -12,10 +12,13 @@ from distcat.data.tables import bulk, profiles, responses
 from distcat.data.tables.batch import Batch, value_type
 from distcat.data.tables.cells import Cells, is_numeric
 from distcat.data.tables.features import MISSING_LEVEL
+from distcat.data.tables.formulas.formula import FormulaSummary
 from distcat.data.tables.limits import MAX_CLASSES, MAX_LEVELS, too_many_classes, too_many_levels
 from distcat.data.tables.profiles import Profile
 from distcat.data.tables.roles import Roles
-from distcat.data.tables.terms import Entries, Usage
+from distcat.data.tables.terms import Term, Usage
+from distcat.errors import InputError
+from distcat.text import quote
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +33,7 @@ class Survey:
     terms: dict[int, Any] = field(default_factory=dict)  # by number: a recipe's summary, or a model's `Usage`
     notes: tuple[str, ...] = ()
     sparse: bool = False  # some columns were stored so
+    formula: FormulaSummary | None = None
 
     def merge(self, later: "Survey") -> "Survey":
         columns = _merged(self.columns, later.columns)
@@ -48,6 +52,9 @@ class Survey:
             terms=_merged(self.terms, later.terms),
             notes=tuple(dict.fromkeys(self.notes + later.notes)),
             sparse=self.sparse or later.sparse,
+            formula=self.formula.merge(later.formula)
+            if self.formula and later.formula
+            else self.formula or later.formula,
         )
 
 
@@ -74,24 +81,31 @@ def _of_batch(whole: Batch, roles: Roles, earlier: Survey) -> Survey:
         responses.rates(batch, roles, roles.cells(batch, roles.target).numbers(), exposure)
     if not batch.rows:
         return Survey(0, filtered, untargeted, notes=batch.notes)
-    columns, terms, together = {}, {}, _of_numeric_columns(batch, roles, earlier)
-    for number, recipe in enumerate(roles.recipes):
-        if isinstance(recipe, str):
-            columns[recipe] = together.get(recipe) or _of_column(roles.cells(batch, recipe), roles, earlier)
-        else:
-            terms[number] = recipe.term.survey(*roles.inputs(batch, recipe.columns), **recipe.settings)
-    if roles.model is not None:
-        batch = roles.with_numbers(batch, roles.model)
-    for number, term in enumerate(roles.model.terms if roles.model else ()):
-        inputs = roles.inputs(batch, term.columns)
-        terms[number] = _usage(term.entries(*inputs), inputs)
-    target = _of_target(batch, roles, earlier)
-    return Survey(batch.rows, filtered, untargeted, target, columns, terms, batch.notes, batch.is_sparse)
+    together = _of_numeric_columns(batch, roles, earlier)
+    columns = {
+        n: together.get(n) or _of_column(roles.cells(batch, n), roles, earlier) for n in roles.undecided
+    }
+    terms = {
+        number: recipe.term.survey(*roles.inputs(batch, recipe.columns), **recipe.settings)
+        for number, recipe in enumerate(roles.recipes)
+        if not isinstance(recipe, str)
+    }
+    if (model := roles.model) is not None:
+        for piece in model.slices(batch):
+            piece = roles.with_numbers(piece, model)
+            terms = _merged(terms, {k: _usage(term, piece, roles) for k, term in enumerate(model.terms)})
+    formula = None
+    if roles.formula is not None:
+        columns = {name: Profile().merge(profile) for name, profile in columns.items()}  # limits the figures
+        numeric = {name for name in columns if columns[name].figures is None or not _remembers(earlier, name)}
+        formula = roles.formula.survey(roles.by_name(batch, roles.formula.columns), numeric)
+    target, is_sparse = _of_target(batch, roles, earlier), batch.is_sparse
+    return Survey(batch.rows, filtered, untargeted, target, columns, terms, batch.notes, is_sparse, formula)
 
 
 def _of_numeric_columns(batch: Batch, roles: Roles, earlier: Survey) -> dict[str, Profile]:
     """Of as many as can be read together."""
-    names = [name for name in roles.recipes if isinstance(name, str) and name not in roles.categorical]
+    names = [name for name in roles.undecided if name not in roles.categorical]
     found: dict[str, Profile] = {}
     for group in bulk.numeric(batch, names, roles.missing):
         found |= profiles.of_group(group, batch, any(_remembers(earlier, name) for name in group.names))
@@ -106,6 +120,7 @@ def _of_target(batch: Batch, roles: Roles, earlier: Survey) -> Profile:
     if roles.target is None:
         return Profile()
     cells, model = roles.target_cells(batch), roles.model
+    batch = cells.batch
     is_coded = batch.form(cells.name) == "codes" if model is None else model.label_type is str
     if is_coded or cells.name in roles.categorical:
         return profiles.of_words(cells.labels())
@@ -125,10 +140,16 @@ def _of_column(cells: Cells, roles: Roles, earlier: Survey) -> Profile:
     return profiles.of_any(cells.restored(), _remembers(earlier, name))
 
 
-def _usage(entries: Entries, inputs: list[Cells]) -> Usage:
-    values, _, gaps, unseen = entries
+def _usage(term: Term, batch: Batch, roles: Roles) -> Usage:
+    values, _, gaps, unseen, _ = term.entries(*roles.inputs(batch, term.columns))
     usage = Usage(int(np.count_nonzero(values)), int(gaps.sum()), profiles.fits_float32(values))
     if unseen is None or not unseen.any():
         return usage
-    example = ":".join(cells.levels().text(int(unseen.argmax())) or MISSING_LEVEL for cells in inputs)
+    row, inputs = int(unseen.argmax()), roles.inputs(batch, term.level_columns)
+    example = ":".join(cells.levels().text(row) or MISSING_LEVEL for cells in inputs)
+    if roles.unseen == "refuse":
+        raise InputError(
+            f"{batch.locate(row)}: {quote(term.label)} has the level {quote(example)}, unseen in training. "
+            "Correct it, or set the unseen option to 'ignore'."
+        )
     return usage._replace(gaps=int((gaps & ~unseen).sum()), unseen=int(unseen.sum()), example=example)

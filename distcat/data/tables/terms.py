@@ -9,6 +9,7 @@ from abc import abstractmethod
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self
 
+import numpy as np
 import pyarrow as pa
 
 from distcat.arrays import Array
@@ -18,6 +19,7 @@ TERMS = {
     "numeric": "distcat.data.tables.features:Numeric",
     "one-hot": "distcat.data.tables.features:OneHot",
     "hashed": "distcat.data.tables.features:Hashed",
+    "product": "distcat.data.tables.formulas.products:Product",
 }
 
 
@@ -28,6 +30,14 @@ class Entries(NamedTuple):
     slots: Array | int  # which of the term's features each value belongs to; broadcasts to (rows, k)
     gaps: Array  # marks the rows with a missing cell
     unseen: Array | None = None  # marks the rows whose levels were not seen in training
+    counts: Array | None = None  # if rows differ much in k: each row's, and the values and slots are flat
+
+    def flat(self) -> tuple[Array, Array, Array]:
+        """The values, slots and counts."""
+        if self.counts is not None:
+            return self.values, np.asarray(self.slots), self.counts
+        rows, k = self.values.shape
+        return self.values.ravel(), np.broadcast_to(self.slots, (rows, k)).ravel(), np.full(rows, k)
 
 
 class Usage(NamedTuple):
@@ -56,7 +66,6 @@ class Term(Protocol):
     title: ClassVar[str]  # heads the note that lists such terms
     gap_note: ClassVar[str]  # heads the note that counts their missing cells
     unit: ClassVar[str] = "feature"  # what the note calls each; "" if the width goes without saying
-    dense: ClassVar[bool] = False  # k is the width, and the slots are in order
 
     if TYPE_CHECKING:  # so that a subclass can make either a field
 
@@ -67,22 +76,43 @@ class Term(Protocol):
         def width(self) -> int: ...
 
     @property
+    def dense(self) -> bool:
+        """Whether k is the width, and the slots are in order."""
+        return False
+
+    @property
+    def is_categorical(self) -> bool:
+        """Whether it has a feature for each level, and a row has one level."""
+        return False
+
+    @property
+    def label(self) -> str:
+        """The term's own name."""
+        return ":".join(self.columns)
+
+    @property
+    def level_columns(self) -> tuple[str, ...]:
+        """Those of its columns whose cells can be unseen levels."""
+        return self.columns
+
+    @property
     def version(self) -> int:
         """The earliest version of the stored encoding that can hold this term."""
         return 1
 
     @staticmethod
-    @abstractmethod
     def survey(*args: Any, **kwargs: Any) -> Any:
         """From the `Cells` of each column and a recipe's settings, a summary of one training batch.
 
-        Summaries pickle, and are joined in input order by `summary.merge(later)`.
+        Summaries pickle, and are joined in input order by `summary.merge(later)`. A formula surveys for
+        all its terms at once, so they have neither this nor `settle`.
         """
+        raise TypeError("no recipe makes this term")
 
     @classmethod
-    @abstractmethod
     def settle(cls, *args: Any, **kwargs: Any) -> tuple[Self, Usage]:
         """From the whole table's summary, each column's name and the settings, the term and its usage."""
+        raise TypeError("no recipe makes this term")
 
     @abstractmethod
     def entries(self, *args: Any, **kwargs: Any) -> Entries:
@@ -92,7 +122,7 @@ class Term(Protocol):
     def name(self, slot: int) -> str: ...
 
     def origins(self) -> dict[str, Any]:
-        """Columns of the coefficient table: "feature", and any "level" and "mean". Only names by default."""
+        """Columns of the coefficient table: "feature", and any "kind", "level" and "mean"."""
         return {"feature": pa.array(map(self.name, range(self.width)), pa.string())}
 
     @abstractmethod

@@ -1,7 +1,6 @@
 """The table of coefficients, and that of terms."""
 
 from collections.abc import Iterator
-from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +22,7 @@ class Span(NamedTuple):
     name: str
     features: range
     is_categorical: bool = False
+    references: tuple[int, ...] = ()  # the features that the fit held at 0
 
 
 def spans_of(model: Fitted) -> list[Span]:
@@ -30,10 +30,13 @@ def spans_of(model: Fitted) -> list[Span]:
         return [
             Span(name, range(j, j + 1)) for j, name in enumerate(_origins(model)["feature"][1:].to_pylist())
         ]
-    terms = Encoding.from_json(model.encoding).terms
+    encoding = Encoding.from_json(model.encoding)
+    every = np.ones(encoding.width, bool)
+    held = encoding.references(model.settings.get("fit_intercept", True), every, every)
+    held &= ~model.matrix[:-1].any(axis=1)  # a penalty frees those that the formula does not name
     return [
-        Span(":".join(term.columns), range(end - term.width, end), term.kind == "one-hot")
-        for term, end in zip(terms, accumulate(term.width for term in terms), strict=True)
+        Span(term.label, span, term.is_categorical, tuple(span.start + np.flatnonzero(held[span])))
+        for term, span in encoding.spans
     ]
 
 
