@@ -9,14 +9,19 @@ generated, and takes about 6 GB on the host and 5 GB on the GPU. It exits with 1
 from __future__ import annotations
 
 import argparse
+import re
 import subprocess
 import sys
 import time
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from importlib.util import find_spec
+from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
+from subprocess import PIPE, STDOUT
 
 import machine
 import pages
@@ -28,10 +33,11 @@ from distcat.kernels.cuda.gpu import open_gpu
 from distcat.kernels.devices import card_of
 
 ROOT = Path(__file__).parents[1]
+OUTCOME = re.compile(r"(?P<file>\S+?\.py)::.* (?P<outcome>PASSED|FAILED|ERROR|SKIPPED)\b")
 
-KERNELS = """Float32 rows on the device, the best of {repeats}. GB/s counts the matrix once. A pass gives
-the loss and its gradient in float64. Beside a pass or an epoch, the library is cuBLAS or cuSPARSE on `X @ W`
-and `X.T @ U` in float32, with no loss. Beside a Gram matrix, it is cuBLAS on `X.T @ X` in float64."""
+KERNELS = """Float32 rows on the device, the best of up to {repeats}. GB/s counts the matrix once. A pass
+gives the loss and its gradient in float64. Beside a pass or an epoch, the library is cuBLAS or cuSPARSE on
+`X @ W` and `X.T @ U` in float32, with no loss. Beside a Gram matrix, it is cuBLAS on `X.T @ X` in float64."""
 RACES = """In each race, seconds run from arrays on the host to the model, once kernels are compiled. distcat
 stops when its duality gap proves a relative error of 1e-6. The plain L-BFGS, in CuPy with float32 products,
 is told the optimum. cuML gets the loosest tolerance that does as well. NumPy computes each error. Each
@@ -66,22 +72,28 @@ def describe() -> Iterator[Row | Failure]:
 
 
 def run_tests(folder: str) -> Iterator[Row | Failure]:
-    """Those that need Ray also need two GPUs."""
-    options = ["-m", "gpu", "-q", "-rfE", "--tb=short", "-p", "no:cacheprovider"]
-    options += [f"--ignore={folder}/test_ray.py"] * (find_spec("ray") is None)
-    done = subprocess.run(
-        [sys.executable, "-m", "pytest", folder, *options], cwd=ROOT, capture_output=True, text=True
-    )
-    lines = (done.stderr + done.stdout).strip().splitlines() or [""]
-    yield [lines[-1]]
-    if done.returncode or " passed" not in lines[-1]:
-        print("\n".join(lines), file=sys.stderr)
-        failed = [line for line in lines if line.startswith(("FAILED", "ERROR"))]
-        yield from map(Failure, failed[:20] or ["No test ran."])
+    """A row for each file, as it ends."""
+    command = [sys.executable, "-u", "-m", "pytest", folder, "-m", "gpu", "-v", "--tb=short"]
+    command += ["--color=no", "--continue-on-collection-errors", "-p", "no:cacheprovider"]
+    command += [f"--ignore={folder}/test_ray.py"] * (find_spec("ray") is None)
+    lines, passed = [], 0
+    with subprocess.Popen(command, cwd=ROOT, stdout=PIPE, stderr=STDOUT, text=True) as pytest:
+        found = (OUTCOME.match(lines.append(line) or line) for line in pytest.stdout)
+        for file, tests in groupby(filter(None, found), itemgetter("file")):
+            counts = Counter()
+            for test in tests:
+                counts[test["outcome"]] += 1
+                if test["outcome"] in ("FAILED", "ERROR"):
+                    yield Failure(test[0])
+            passed += counts["PASSED"]
+            yield Path(file).name, counts["PASSED"], counts["FAILED"] + counts["ERROR"], counts["SKIPPED"]
+    if pytest.returncode or not passed:
+        print("".join(lines), file=sys.stderr)
+        yield Failure(f"{passed} tests passed. pytest ended with: {lines[-1].strip().strip('= ')}")
 
 
 def plan(sizes: Sizes) -> list[Stage]:
-    """Their allowances add up to 465 s."""
+    """Their allowances add up to 465 s. The tests come last, when most of their kernels are compiled."""
     crossed = partial(problems.crossed, *sizes.crossed)
 
     def race(title: str, text: str, make: partial, *solvers: str, seconds: float) -> Stage:
@@ -90,11 +102,11 @@ def plan(sizes: Sizes) -> list[Stage]:
         )
 
     device = "GPU", "Driver's CUDA", "CuPy", "Peak GB/s", "Float64 GFLOP/s", "Float32 GFLOP/s"
+    counts = "File", "Passed", "Failed", "Skipped"
     return [
         Stage(
-            "The device", "The rates are those that `auto` derives from its properties.", device, describe, 30
+            "The device", "The rates are those that `auto` derives from its properties.", device, describe, 20
         ),
-        Stage("Tests", f"`pytest {sizes.tests} -m gpu`", ["Outcome"], partial(run_tests, sizes.tests), 130),
         Stage(
             "Kernels",
             KERNELS.format(repeats=sizes.repeats),
@@ -107,7 +119,7 @@ def plan(sizes: Sizes) -> list[Stage]:
             "Logistic, on {:,} rows of {:,} correlated columns.\n\n".format(*sizes.dense)
             + RACES.format(limit=sizes.fit_seconds),
             partial(problems.dense, *sizes.dense),
-            seconds=65,
+            seconds=85,
         ),
         race(
             "A fit of many classes",
@@ -123,6 +135,7 @@ def plan(sizes: Sizes) -> list[Stage]:
             "lbfgs",
             seconds=100,
         ),
+        Stage("Tests", f"`pytest {sizes.tests} -m gpu`", counts, partial(run_tests, sizes.tests), 120),
     ]
 
 

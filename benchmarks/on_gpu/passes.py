@@ -19,6 +19,7 @@ from distcat.losses import LOSSES
 from on_gpu.rivals import on_device
 from on_gpu.stages import Failure, Row, attempt
 
+ENOUGH = 1.0  # seconds of repeats
 HEADER = (
     "Kernel",
     "Rows",
@@ -64,6 +65,8 @@ class Bench:
             call()
             self.cupy.cuda.runtime.deviceSynchronize()
             times.append(time.perf_counter() - started)
+            if sum(times[1:]) > ENOUGH:
+                break
         return 1000 * min(times[1:])
 
     def row(self, kernel: str, X: Any, outputs: int) -> Row:

@@ -37,26 +37,22 @@ class Entrants:
         self.first: float | None = None  # the seconds that `auto` took on the GPU
 
     def find_optimum(self) -> Row:
-        result = _fit(self.problem, "cuda", tol=TARGET / 100, time_limit=self.limit)[0]
+        """It has longer, since it meets most of the compiling."""
+        result = _fit(self.problem, "cuda", tol=TARGET / 100, time_limit=4 * self.limit)[0]
         value = self.problem.objective(result.coef, result.intercept)
+        self.problem = replace(self.problem, optimum=value)
         if not abs(value - result.objective) <= 1e-9 * value:
             raise ArithmeticError(f"The GPU's objective is {result.objective!r}, and NumPy's {value!r}.")
-        self.problem = replace(self.problem, optimum=value)
-        gap = "no gap" if result.gap is None else f"a gap of {result.gap / value:.1e}"
-        return (
-            "The optimum",
-            None,
-            None,
-            None,
-            result.history[-1].iteration,
-            None,
-            f"{value:.10g}, with {gap}",
-        )
+        if result.gap is None or result.gap > TARGET / 10 * value:
+            raise ArithmeticError(
+                f"Errors are from {value:.10g}, whose gap is {result.gap} ({result.status})."
+            )
+        ending = f"{value:.10g}, with a gap of {result.gap / value:.1e}"
+        return "The optimum", None, None, None, result.history[-1].iteration, None, ending
 
     def ours(self, device: str, solver: str) -> Row:
         """The fit before the timed one compiles the kernels."""
-        small = self.problem if device == "cuda" else self.problem.miniature()
-        _fit(small, device, solver=solver, max_iter=3)
+        _fit(self._sample(), device, solver=solver, time_limit=self.limit)
         result, loading, seconds = _fit(
             self.problem, device, solver=solver, tol=TARGET, time_limit=self.limit
         )
@@ -84,7 +80,7 @@ class Entrants:
         """At the loosest tolerance that comes near enough, or else the tightest that there is time for."""
         if find_spec("cuml") is None:
             return "cuML", None, None, None, None, None, "not installed"
-        rivals.cuml_fit(self.problem.miniature(), CUML_TOLERANCES[0])
+        rivals.cuml_fit(self._sample(), CUML_TOLERANCES[0])
         for tol in CUML_TOLERANCES:
             started = time.perf_counter()
             coef, intercept, steps = rivals.cuml_fit(self.problem, tol)
@@ -96,11 +92,16 @@ class Entrants:
                 break
         return self._row("cuML", seconds, None, steps, (coef, intercept), f"`tol={tol:g}`")
 
+    def _sample(self) -> Problem:
+        """A tenth of the rows, on which to compile."""
+        problem, rows = self.problem, max(len(self.problem.y) // 10, 1000)
+        return replace(problem, X=problem.X[:rows], y=problem.y[:rows], l2=10 * problem.l2)
+
     def _row(
         self, name: str, seconds: float, loading: float | None, steps: int, model: tuple, end: str
     ) -> Row:
         error = self.problem.error(self.problem.objective(*model))
-        shown = f"{error:.1e}" + " (missed)" * (error > TARGET)
+        shown = f"{error:.1e}" + " (missed)" * (not error <= TARGET)
         return name, seconds, loading, self.first and seconds / self.first, steps, shown, end
 
 

@@ -11,7 +11,6 @@ import gpu as benchmark
 import numpy as np
 import pytest
 from on_gpu.stages import Stage, attempt
-from sklearn.linear_model import LogisticRegression
 
 TINY = benchmark.Sizes(
     values=600,
@@ -24,8 +23,15 @@ TINY = benchmark.Sizes(
 )
 
 
+@pytest.fixture(autouse=True)
+def quick_pytest(monkeypatch):
+    monkeypatch.setenv("PYTEST_DISABLE_PLUGIN_AUTOLOAD", "1")
+
+
 def like_cuml(*, C, tol, max_iter, output_type):
     """cuML documents the same objective, and the same names for what it fits."""
+    from sklearn.linear_model import LogisticRegression  # the benchmark collects this file without it
+
     return LogisticRegression(C=C, tol=tol, max_iter=max_iter)
 
 
@@ -44,10 +50,10 @@ def test_every_part_runs_and_every_entrant_reaches_the_optimum(emulate, monkeypa
     is_well = benchmark.measure(stages, tmp_path / "gpu.md")
     page = (tmp_path / "gpu.md").read_text()
     assert is_well, page
-    assert "Emulated GPU" in page and "1 passed" in page and "missed" not in page
-    assert [len(stage.rows) for stage in stages] == [1, 1, 8, 5, 5, 7]
+    assert "Emulated GPU" in page and "| test_one.py | 1 | 0 | 0 |" in page and "missed" not in page
+    assert [len(stage.rows) for stage in stages] == [1, 8, 5, 5, 7, 1]
     assert all(len(row) == len(stage.header) for stage in stages for row in stage.rows)
-    assert np.all([row[4] > 0 for row in stages[2].rows])
+    assert np.all([row[4] > 0 for row in stages[1].rows])
 
 
 def test_a_part_that_fails_dies_or_hangs_costs_only_its_remaining_rows(tmp_path):
@@ -66,9 +72,11 @@ def test_a_part_that_fails_dies_or_hangs_costs_only_its_remaining_rows(tmp_path)
     assert stages[2].failures[-1] == "It ran out of time."
 
 
-def test_tests_that_all_skip_are_a_failure(tmp_path):
-    (tmp_path / "test_one.py").write_text("import pytest\n@pytest.mark.gpu\ndef test_one(): pytest.skip()\n")
-    assert list(benchmark.run_tests(str(tmp_path)))[-1].reason == "No test ran."
+@pytest.mark.parametrize(("body", "counts"), [("pytest.skip()", (0, 0, 1)), ("assert 0", (0, 1, 0))])
+def test_a_test_that_fails_or_only_skips_is_a_failure(tmp_path, body, counts):
+    (tmp_path / "test_one.py").write_text(f"import pytest\n@pytest.mark.gpu\ndef test_one(): {body}\n")
+    *_, row, failure = benchmark.run_tests(str(tmp_path))
+    assert row == ("test_one.py", *counts) and failure.reason.startswith("0 tests passed")
 
 
 def test_without_a_gpu_it_says_so_fails_and_writes_nothing(emulate, monkeypatch, tmp_path, capsys):
