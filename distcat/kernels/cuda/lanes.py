@@ -32,9 +32,9 @@ from distcat.kernels.cuda.program import program
 from distcat.kernels.cuda.rows import CudaRows
 from distcat.kernels.scattered import Scattered
 
-# Rounds on crossed-tall at 128 batches, as beside `batches.LEAST_BATCHES`. Damping alone was not done in 140.
-# The most of its visits that a column's velocity lasts. 1/8 took 34 rounds, 1/4 28, and 1/2 26; but 1/2 left
-LAG = 0.25  # small dense problems swinging, and took up to six times the rounds on them
+# In the simulation of `batches.LEAST_BATCHES`, crossed-tall took 26, 28 and 34 rounds at lags of 1/2, 1/4 and
+# 1/8, and was not done in 140 with no mass. A lag of 1/2 left small dense problems swinging.
+LAG = 0.25  # the most of its visits that a column's velocity lasts
 MARGIN = 1.2  # over the bound on a mean batch's curvature; 0.7 took nearly three times the rounds
 LINE = 12  # floats in the kernels' `Line`
 

@@ -28,7 +28,7 @@ _AFTER_LOSSES = (
     "If memory is short, use more workers or `distcat shard`; otherwise see Ray's logs on that node."
 )
 _AFTER_GPU_FAULTS = (
-    "Look for a stray access in any CUDA code of your own, run `distcat doctor --device cuda` on that node, "
+    "Look for a stray access in any CUDA code of your own, run `distcat doctor` on that node, "
     "or use device='cpu'."
 )
 

@@ -221,6 +221,21 @@ def test_an_epoch_on_device_vectors_never_waits_and_moves_no_byte(emulate, spars
     assert cost.launches <= launches * len(dealt(opened)) + 8
 
 
+@pytest.mark.filterwarnings("ignore::distcat.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("solver", "l1", "caps"), [("qning-saga", 0, (65, 13, 128)), ("catalyst-saga", 0.01, (110, 25, 256))]
+)
+def test_only_scalars_cross_the_bus_in_an_iteration(emulate, solver, l1, caps):
+    """The caps are on launches besides the batches', waits, and bytes. A vector here has 2,408."""
+    cupy, costs = emulate(), []
+    data, options = dataset(LOSSES["logistic"], True, width=300), {"l1": l1, "l2": 0.01, "solver": solver}
+    fit_on_gpu(
+        data, "logistic", callback=lambda record: costs.append(cupy.cost()) or len(costs) > 8, **options
+    )
+    launches, waits, moved = np.median(np.diff(costs, axis=0)[1:], axis=0)
+    assert np.less_equal((launches - 3 * BATCHES, waits, moved), caps).all(), (launches, waits, moved)
+
+
 def test_only_a_shards_own_columns_of_host_vectors_cross_the_bus(emulate):
     cupy, case = emulate(), Case(True, 1, rows=30, width=2000)
     case.blocks = case.blocks[1:]
