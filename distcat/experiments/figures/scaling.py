@@ -39,7 +39,7 @@ def costs(canvas: Canvas, all_series: Sequence[Series]) -> Figure:
             short |= {solver} if np.isinf(np.concatenate(values)).any() else set()
         is_simulated = cost == "seconds" and any(setting.is_simulated for setting in series.settings)
         axes.set_ylabel(COSTS[cost] + ", simulated network" * is_simulated)
-        axes.set_title(_title(canvas, series), size=9)
+        axes.set_title(_title(series), size=9)
         if is_wide(drawn):
             log_scale(axes, "y")
         else:
@@ -72,7 +72,7 @@ def speed_up(canvas: Canvas, all_series: Sequence[Series]) -> Figure:
                 drawn += _spans(axes, x, ratios, canvas.marked(solver))
         is_simulated = series.settings[0].is_simulated
         axes.set_ylabel(("efficiency" if is_weak else "speed-up") + ", simulated network" * is_simulated)
-        axes.set_title(f"{'Weak' if is_weak else 'Strong'} scaling\n{_title(canvas, series)}", size=9)
+        axes.set_title(f"{'Weak' if is_weak else 'Strong'} scaling\n{_title(series)}", size=9)
         if is_weak:
             axes.set_ylim(0, 1.1 * max(drawn))
         else:
@@ -83,11 +83,9 @@ def speed_up(canvas: Canvas, all_series: Sequence[Series]) -> Figure:
     return canvas.finish(figure, "Speed-up", keys, meaning, canvas.bands("bars"))
 
 
-def _title(canvas: Canvas, series: Series) -> str:
+def _title(series: Series) -> str:
     free, setting = (series.axis, *_FOLLOWING[series.tie]), series.settings[0]
-    fixed = [
-        axis for axis in setting._fields if axis not in free and (axis in canvas.varying or axis == "rows")
-    ]
+    fixed = [axis for axis in setting._fields if axis not in free]
     tie = series.tie
     if tie == SAME_SHARE and setting.rows and setting.workers:
         tie = f"a shard of {setting.rows // setting.workers:,} rows each"

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from distcat.arrays import Array
-from distcat.experiments.grid import Setting, varying
+from distcat.experiments.grid import Setting
 from distcat.experiments.runs import Run, grouped
 from distcat.experiments.tables import provenance
 from distcat.text import counted, printable
@@ -35,7 +35,6 @@ class Canvas:
     def __init__(self, runs: Sequence[Run], tol: float) -> None:
         self.runs, self.tol = runs, tol
         self.solvers, self.settings = list(grouped(runs, "solver")), list(grouped(runs, "setting"))
-        self.varying = varying(self.settings)
         self._cells = grouped(runs, "setting", "solver")
 
     def seeds(self, setting: Setting, solver: str) -> list[Run]:

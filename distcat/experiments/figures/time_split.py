@@ -1,5 +1,6 @@
 """Where the time went."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -24,7 +25,7 @@ def draw(canvas: Canvas, runs: Sequence[Run]) -> Figure:
     """A panel for each setting, and in it a bar for each solver: its seed of median time."""
     settings = list(grouped(runs, "setting"))
     columns = 2 if len(settings) == 4 else 3
-    figure, grid = panels(len(settings), columns, 0.9 + 0.28 * len(canvas.solvers), sharey=True)
+    figure, grid = panels(len(settings), columns, 1.0 + 0.28 * len(canvas.solvers), sharey=True)
     figure.set_figwidth(max(7.0, 1.2 + 3.8 * min(columns, len(settings))))
     is_short = False
     for axes, setting in zip(grid, settings, strict=True):
@@ -48,7 +49,7 @@ def draw(canvas: Canvas, runs: Sequence[Run]) -> Figure:
             xticks=range(0, 101, 25),
             ylim=(len(canvas.solvers) - 0.4, -0.6),
         )
-        axes.set_title(setting.words(canvas.varying), size=9)
+        axes.set_title(textwrap.fill(setting.words(), 50), size=9)
         axes.grid(False, axis="y")
     keys = [Patch(label=part, **_LOOKS[part]) for part in PARTS]
     if any(setting.is_simulated for setting in settings):
