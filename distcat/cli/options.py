@@ -64,8 +64,12 @@ _ROLES = [
     _option("--where", "TEST", "Keep rows that meet it, as in 'month >= 6'. Repeatable.", multiple=True),
     _columns("--features", "A column of vectors, or a column of indices and one of values."),
     _columns("--drop", "Do not use these."),
+    _option("--unseen", "POLICY", "For levels that training lacked: ignore (the default) or refuse."),
 ]
 _ENCODING = [
+    _option(
+        "--formula", "TEXT", "The target and the terms, as in 'y ~ bs(age, df=5) + C(zone) + sex * fuel'."
+    ),
     _columns("--keep", "Use only these as features."),
     _columns("--categorical", "One-hot encode these, even if they hold numbers."),
     _columns("--hashed", "Hash the levels of these."),
@@ -127,7 +131,7 @@ PROBLEM = Section(
         _option(
             "--penalty-factor",
             "NAME=F",
-            "Multiply the penalties of a feature or column by F. Repeatable.",
+            "Multiply the penalties of a feature, term or column by F. Repeatable.",
             multiple=True,
             callback=named_numbers,
         ),
