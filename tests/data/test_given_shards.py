@@ -85,6 +85,12 @@ def test_tables_get_the_encoding_of_all_their_rows(tmp_path, form):
     assert_array_equal(ours.y, whole.y)
 
 
+def test_a_formula_s_knots_come_from_all_the_shards():
+    rows, formula = pa.table({"a": np.sort(Y), "y": Y}), "y ~ bs(a, df=4)"
+    parts = [read(half, formula=formula) for half in (rows[:50], rows[50:])]
+    assert_allclose(load(Joined(parts), 2).X, load(read(rows, formula=formula)).X)
+
+
 def test_libsvm_files_share_a_width_and_a_base(tmp_path):
     (tmp_path / "a").write_text("1 1:2\n")
     (tmp_path / "b").write_text("-1 0:3 2:4\n")
@@ -110,6 +116,7 @@ def table(**columns):
             "one encoding of its columns, but shard 0 has another",
         ),
         (split(read(table(b=["p", "q"])), 1)[0], split(read(table(b=["p", "r"])), 1)[0], "one encoding"),
+        (Dataset(X, X[:, :2]), Dataset(X, Y), "1 target column, but shard 0 has 2"),
         (Dataset(X, Y), X, "Cannot load a ndarray as shard 1"),
     ],
 )
