@@ -139,6 +139,8 @@ def resolved(case: Case) -> str:
         "batch ? batch[n] : n": "n",
         "width % SIZE == 0": "true",
         "at(weight, n, 1.0)": "weight[n]" if case.kernel == "add_diagonal" else "1.0",
+        "at(r, n * K, 1.0)": "r[n * K]",
+        "if (rough)": "if (true)",
         "if (columns)": "if (true)",
         "if (loss >= 0)": "if (false)",
     }
@@ -221,6 +223,8 @@ def cases() -> Iterator[Case]:
     d = 784
     yield Case("add_diagonal", f"dense, {d}", dense, 4 * d + 8, 0, 4 * d, *_down_columns(d, HELD))
     yield Case("add_moments", f"dense, {d}", dense, 4 * d, 0, 6 * d, *_down_columns(d, HELD))
+    steps = math.ceil(d / WARP / 4)
+    yield Case("root_terms", f"dense, {d}", dense, 8 * d + 36, 0, 3 * d, (1, steps, 0), 1 + steps)
     groups = few_lanes(d) / WARP / 4
     steps = groups * math.ceil(d / 4 / few_lanes(d))
     trips, rows = (groups, steps, groups * math.log2(few_lanes(d))), f"dense, {d}, {K} classes"

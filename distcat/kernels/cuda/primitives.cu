@@ -117,7 +117,7 @@ __device__ inline Measure differentiate_one(LOSS, double y, double& z) {
 }
 
 // The same for K classes, of which this lane takes `own`, `own + lanes` and so on. A group of lanes with no row
-// passes K = 0, since the whole warp must call it.
+// passes K = 0, since the whole warp must call it. A lone lane need not wait for others.
 __device__ inline Measure differentiate_classes(int K, int own, int lanes, LOSS, double y, double* z) {
     const int label = (int)y;
     Measure measure = {0, 0};
@@ -128,18 +128,26 @@ __device__ inline Measure differentiate_classes(int K, int own, int lanes, LOSS,
         }
         return Measure{combine(measure.value, 1, lanes), combine(measure.curvature, 1, lanes)};
     }
-    double peak = -1.7e308, margin = 0, others = 0;
-    for (int k = own; k < K; k += lanes) peak = fmax(peak, z[k]);
+    double peak = -1.7e308, margin = 0, right = 0, others = 0;
+    for (int k = own; k < K; k += lanes) {
+        peak = fmax(peak, z[k]);
+        if (k == label) margin = z[k];
+    }
     peak = combine(peak, 1, lanes, true);
 #pragma unroll 1
     for (int k = own; k < K; k += lanes) {
-        if (k == label) margin = peak - z[k];
         z[k] = exp(z[k] - peak);
-        if (k != label) others += z[k];
+        if (k == label) right = z[k];
+        else others += z[k];
     }
-    margin = combine(margin, 1, lanes);
+    const int holder = (lane() & -lanes) + (label & (lanes - 1));  // of the row's own class
+    if (lanes > 1) {
+        margin = __shfl_sync(ALL_LANES, margin, holder);
+        right = __shfl_sync(ALL_LANES, right, holder);
+    }
+    margin = peak - margin;
     others = combine(others, 1, lanes);
-    const double right = exp(-margin), inverse = 1 / (others + right);
+    const double inverse = 1 / (others + right);
     for (int k = own; k < K; k += lanes) {
         const double m = z[k] * inverse;
         measure.curvature += m * (1 - m);

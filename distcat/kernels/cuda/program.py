@@ -213,8 +213,8 @@ def lanes_for(turns: float) -> int:
 
 
 def class_lanes(outputs: int) -> int:
-    """About three of a row's classes each. At least two, so that they use most of what they load."""
-    return max(2, lanes_for(outputs / 3))
+    """About five of a row's classes each. At least two, so that they use most of what they load."""
+    return max(2, lanes_for(outputs / 5))
 
 
 def totals(gpu: Gpu, count: int) -> DeviceArray:
