@@ -3,6 +3,7 @@
 import threading
 import weakref
 from collections.abc import Mapping
+from contextlib import suppress
 
 import numpy as np
 
@@ -30,6 +31,11 @@ class Conveyor:
         self._gpu, self._stream = gpu, gpu.cupy.cuda.Stream(non_blocking=True)
         self._next: _Buffer | None = None
         self._last: _Buffer | None = None
+
+    def __del__(self) -> None:
+        """Pinned memory goes back to a pool, so no copy may still be reading it."""
+        with suppress(RuntimeError, AttributeError):  # a broken context copies nothing
+            self._stream.synchronize()
 
     def carry(self, arrays: Mapping[str, Array]) -> dict[str, DeviceArray]:
         """Device copies, for the kernels that are launched before the next call."""

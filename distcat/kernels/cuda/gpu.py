@@ -99,7 +99,7 @@ class Gpu:
     def upload(self, array: Array | None, dtype: DTypeLike = np.float64) -> DeviceArray:
         """Contiguous on the device, and itself if it is so already. None stays None, a null pointer.
 
-        CuPy sends a host array from a pinned copy, so the caller may change it at once.
+        The caller may change a host array at once. CuPy sends a pinned copy, unless it is pinned itself.
         """
         if array is None:
             return None
@@ -107,8 +107,9 @@ class Gpu:
             with self._allocating(array.nbytes):
                 return array.astype(dtype, order="C", copy=False)
         array = np.ascontiguousarray(array, dtype)
+        is_pinned = self.cupy.cuda.pinned_memory.is_memory_pinned(array.ctypes.data)
         with self._allocating(array.nbytes):
-            return self.cupy.asarray(array, blocking=array.nbytes > _MOST_UNAWAITED)
+            return self.cupy.asarray(array, blocking=is_pinned or array.nbytes > _MOST_UNAWAITED)
 
     def download(self, array: DeviceArray, pinned: bool = False) -> Array:
         """A copy on the host, once all kernels launched so far have finished.

@@ -55,7 +55,7 @@ def test_every_method_answers_where_it_was_asked(emulate, kind):
         for ours, theirs in zip(arrays_in(found), arrays_in(expected), strict=True):
             assert isinstance(theirs, np.ndarray)
             assert relative_error(ours.get(), theirs) == 0
-    assert cupy.timeline.is_pinned(from_host.evaluate(model, False).gradient)
+    assert cupy.timeline.is_pinned(from_host.evaluate(model, False).gradient.ctypes.data)
 
 
 @both_layouts
@@ -123,6 +123,18 @@ def test_a_missing_wait_is_caught(streaming, monkeypatch, skipped, complaint):
         monkeypatch.setattr(Event, "synchronize", lambda event: None)
     with pytest.raises(Hazard, match=complaint):
         evaluate(), evaluate()
+
+
+def test_a_pinned_answer_may_be_sent_back_and_changed_at_once(emulate):
+    cupy, gpu = emulate(), open_gpu()
+    answer = gpu.download(gpu.zeros((4,)), pinned=True)
+    sent = gpu.upload(answer)
+    answer += 1
+    assert not sent.get().any()
+    sent = cupy.asarray(answer)  # the control, which does not wait
+    answer += 1
+    with pytest.raises(Hazard, match="filled again"):
+        sent.get()
 
 
 def test_stowed_arrays_come_with_their_chunk(gpu, residence):

@@ -92,6 +92,7 @@ class Cupy(Arrays):
             Event=timeline.Event,
             get_current_stream=lambda: timeline.default,
             alloc_pinned_memory=timeline.pin,
+            pinned_memory=SimpleNamespace(is_memory_pinned=timeline.is_pinned),
         )
         self.cublas = SimpleNamespace(gemm=self._gemm, syrk=self._syrk)
         self.cupyx.scipy.sparse = SimpleNamespace(csr_array=self._csr_array)

@@ -65,13 +65,17 @@ class Timeline:
         self._pinned[id(memory)] = memory
         return memory
 
-    def is_pinned(self, array):
-        return any(np.may_share_memory(array, memory) for memory in list(self._pinned.values()))
+    def is_pinned(self, ptr):
+        return any(0 <= ptr - memory.ctypes.data < len(memory) for memory in list(self._pinned.values()))
 
     def copy(self, target, source, stream, blocking):
         with self.lock:
             if stream in (None, self.default):
                 self.use([target, source])
+                if self.is_pinned(source.ctypes.data):  # CuPy then makes no copy of its own
+                    self._reading.append(
+                        _Access(self.default, self.default.known[self.default], source, source.copy())
+                    )
             else:
                 self._upload(target, source, stream)
             if blocking:
@@ -99,7 +103,7 @@ class Timeline:
                 self._learn(stream.known)
 
     def _upload(self, target, source, stream):
-        if not self.is_pinned(source):
+        if not self.is_pinned(source.ctypes.data):
             raise Hazard("a copy from pageable memory overlaps nothing")
         self._check_pinned()
         count = self._next(stream)
