@@ -1,1 +1,1 @@
-"""The CUDA back end. All arithmetic on rows is in the `.cu` files; CuPy compiles them and moves bytes."""
+"""The CUDA back end. CuPy compiles the `.cu` files, moves bytes, and calls cuBLAS and cuSOLVER."""

@@ -27,8 +27,8 @@ KERNEL derivatives_one(STATE, LOSS, LINES, int keep, double* z, double* out, dou
     add_total(totals, 2, 1, combine(curvature, 1, WARP));
 }
 
-// `lanes` share a row's classes.
-KERNEL derivatives_classes(STATE, LOSS, LINES, int lanes, int keep, double* z, double* totals) {
+// `lanes` share a row's classes. Left to itself, the compiler would spill to fit more blocks.
+KERNEL_OF(BLOCK, 6) derivatives_classes(STATE, LOSS, LINES, int lanes, int keep, double* z, double* totals) {
     const Share share(lanes);
     double value = 0, curvature = 0;
     for (Index n = share.first; share.warp_has(n, count); n += share.stride) {

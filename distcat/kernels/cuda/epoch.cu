@@ -29,6 +29,21 @@ __device__ inline double change_from(double* kept, double fresh, double memory) 
 
 #define COLUMNS const double* centre, const double* scale, const Bits* visits, Index steps
 
+// A warp laid over a row: `across` lanes take neighbouring classes, and `along` such groups take
+// neighbouring entries. So loads of the row and of the model both coalesce, whatever K is.
+// Class k always belongs to lane k % WARP.
+struct Team {
+    int K, across, along, k, p;
+
+    __device__ explicit Team(int classes) : K(classes), across(1) {
+        while (across < K && across < WARP) across *= 2;
+        along = WARP / across;
+        k = lane() % across;
+        p = lane() / across;
+    }
+    __device__ double over_entries(double x) const { return combine(x, across, WARP); }
+};
+
 struct Column {
     double visits, shift, scale, a;
 
@@ -67,11 +82,12 @@ KERNEL count_visits(MATRIX, const int* samples, Index steps, Bits* visits) {
     }
 }
 
-// The step loop.
+// The step loop, with a warp to a block. `scratch` has K numbers for each, if they are more than its lanes.
 KERNEL_OF(WARP, 8) run_steps(MATRIX, STATE, LOSS, COLUMNS, PROX, DRAWS, double intercept, double* scratch,
                              int* zeroed, double* carry, double* pull, double* t) {
     const Team team(K);
-    double *z = class_buffer(scratch, K), *gamma = carry, *along = carry + K, *moved = carry + 2 * K;
+    __shared__ double few[WARP];
+    double *z = K <= WARP ? few : scratch + warp_number() * K, *gamma = carry, *along = carry + K, *moved = carry + 2 * K;
     const double a_squared = carry[3 * K], rivals = (double)(warp_count() - 1);
     const Index last = (Index)width * K;
     const bool drifts = a_squared > 0;
@@ -96,7 +112,8 @@ KERNEL_OF(WARP, 8) run_steps(MATRIX, STATE, LOSS, COLUMNS, PROX, DRAWS, double i
             total = team.over_entries(total);
             if (k < K && team.p == 0) z[k] = total + row.offset;
         }
-        differentiate(team, loss, parameter, y[i], z);
+        if (K > 1) differentiate_classes(K, lane(), team.across, loss, parameter, y[i], z);
+        else if (lane() == 0) differentiate_one(loss, parameter, y[i], z[0]);
 
         for (int base = 0; base < K; base += team.across) {
             const int k = base + team.k;

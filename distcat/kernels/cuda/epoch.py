@@ -74,6 +74,7 @@ class Steps:
         steps, t, K = arguments["steps"], arguments["t"], arguments["K"]
         visits, carry = self._gpu.zeros((len(t),), np.uint64), self._gpu.zeros((3 * K + 1,))
         arguments = arguments | {"visits": visits, "carry": carry, "zeroed": (t == 0).astype(np.int32)}
+        arguments["scratch"] = self._gpu.empty((warps, K)) if K > WARP else None
         piece.launch("count_visits", steps * WARP, arguments)
         a = arguments["centre"] * arguments["scale"] * (visits[:-1] != steps)
         carry[K : 2 * K], carry[3 * K] = a @ t[:-1], a @ a

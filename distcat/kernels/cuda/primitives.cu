@@ -15,7 +15,6 @@ typedef unsigned long long Bits;
 #define ROW(i) row_of(values, indices, indptr, offset, width, i)
 
 #define ALL_LANES 0xffffffffu
-#define WARPS (BLOCK / WARP)
 
 __device__ inline int lane() { return threadIdx.x % WARP; }
 __device__ inline Index thread_number() { return (Index)blockIdx.x * blockDim.x + threadIdx.x; }
@@ -70,41 +69,6 @@ __device__ inline double combine(double x, int low, int high, bool largest = fal
     return x;
 }
 
-// A warp laid over a row: `across` lanes take neighbouring classes, and `along` such groups take
-// neighbouring entries. So loads of the row and of the model both coalesce, whatever K is.
-// Class k always belongs to lane k % WARP.
-struct Team {
-    int K, across, along, k, p;
-
-    __device__ explicit Team(int classes) : K(classes), across(1) {
-        while (across < K && across < WARP) across *= 2;
-        along = WARP / across;
-        k = lane() % across;
-        p = lane() / across;
-    }
-    __device__ double over_entries(double x) const { return combine(x, across, WARP); }
-    __device__ double over_classes(double x, bool largest = false) const { return combine(x, 1, across, largest); }
-};
-
-// This warp's K numbers: in shared memory if they fit, or else in `scratch`.
-__device__ inline double* class_buffer(double* scratch, int K) {
-    __shared__ double few[WARPS][WARP];
-    return K <= WARP ? few[threadIdx.x / WARP] : scratch + warp_number() * K;
-}
-
-// Each class's lane writes its prediction to z.
-__device__ inline void predict(const Team& team, const Row& row, const double* model, double* z) {
-    const int K = team.K;
-    for (int base = 0; base < K; base += team.across) {
-        const int k = base + team.k;
-        double total = 0;
-        if (k < K)
-            for (int p = team.p; p < row.length; p += team.along) total += row.value(p) * model[row.column(p) * K + k];
-        total = team.over_entries(total);
-        if (k < K && team.p == 0) z[k] = total + model[(Index)row.width * K + k] + row.offset;
-    }
-}
-
 struct Measure {
     double value, curvature;
 };
@@ -157,12 +121,6 @@ __device__ inline Measure differentiate_classes(int K, int own, int lanes, LOSS,
     // The total is at least 1. For a wrong row it is at most twice `others`, so nothing that matters cancels.
     measure.value = margin + log1p(margin == 0 ? others : others - 1 + right);
     return measure;
-}
-
-// Each class's lane replaces its prediction by the loss's derivative. Only lane 0's result counts.
-__device__ inline Measure differentiate(const Team& team, LOSS, double y, double* z) {
-    if (team.K > 1) return differentiate_classes(team.K, lane(), team.across, loss, parameter, y, z);
-    return lane() == 0 ? differentiate_one(loss, parameter, y, z[0]) : Measure{0, 0};
 }
 
 // Gives thread 0 the sum, or the largest, of x from each warp's lane 0. Every thread of the block calls it.

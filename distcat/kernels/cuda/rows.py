@@ -12,7 +12,7 @@ from distcat.kernels.cuda.epoch import Steps, on_device
 from distcat.kernels.cuda.gpu import DeviceArray, Gpu
 from distcat.kernels.cuda.gram import gram
 from distcat.kernels.cuda.products import operands, span_of, sum_powers
-from distcat.kernels.cuda.program import WARP, WIDE, class_lanes, one_output, program, totals
+from distcat.kernels.cuda.program import WIDE, class_lanes, one_output, program, totals
 from distcat.kernels.cuda.sampling import Summary, summarise
 from distcat.kernels.cuda.width import Width
 from distcat.kernels.view import View
@@ -29,10 +29,8 @@ class CudaRows:
     def __init__(self, gpu: Gpu, chunks: Sequence[Chunk], view: View, frame: Frame) -> None:
         self.frame = frame = Frame(gpu.upload(frame.centre), gpu.upload(frame.scale), float(frame.intercept))
         self.gpu, self.swept, self.width = gpu, 0, Width(frame)
-        K = view.outputs
-        self._shape = (len(frame.scale) + 1, K)
+        self._shape = (len(frame.scale) + 1, view.outputs)
         self._shared: Arguments = frame._asdict()
-        self._shared["scratch"] = gpu.empty((gpu.threads // WARP, K)) if K > WARP else None
         self.pieces = [Piece(gpu, chunk, view) for chunk in chunks]
         if streamed := sum(piece.rows for piece in self.pieces if not piece.resident):
             log.info(

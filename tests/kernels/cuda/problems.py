@@ -15,7 +15,7 @@ def arrays(loss, sparse, rows=80, width=6, seed=0):
     if loss.classifies:
         y = np.digitize(z, np.quantile(z, [0.3, 0.7] if loss.multiclass else [0.4]))
     else:
-        y = rng.poisson(np.exp(z - z.mean())) if not loss.accepts(-1.0) else z
+        y = rng.poisson(np.exp(z - z.mean())) + 0.5 * (not loss.accepts(0.0)) if not loss.accepts(-1.0) else z
     weights = rng.uniform(0.5, 2, rows) * (np.arange(rows) % 9 > 0)
     return csr_array(X) if sparse else X, y, weights
 

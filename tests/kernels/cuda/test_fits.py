@@ -1,6 +1,7 @@
 """Whole fits, through the host code that a GPU runs."""
 
 import gc
+import itertools
 import math
 import weakref
 from collections.abc import Sequence
@@ -30,9 +31,17 @@ def assert_optimal(result, expected):
         assert result.objective - expected.objective - 1e-14 <= result.gap <= 1e-6 * result.objective
 
 
-@pytest.mark.parametrize("loss", LOSSES.values(), ids=LOSSES)
-@pytest.mark.parametrize("sparse", [False, True], ids=["dense", "sparse"])
-def test_every_loss_reaches_a_certified_optimum(gpu, residence, loss, sparse):
+def loss_cases():
+    """Three losses on every layout and residence. The rest differ only in their formula, and take turns."""
+    ways = list(itertools.product(["dense", "sparse"], ["resident", "streamed"]))
+    for number, name in enumerate(LOSSES):
+        own = ways if name in ("squared", "logistic", "multinomial") else [ways[number % len(ways)]]
+        yield from ((name, *way) for way in own)
+
+
+@pytest.mark.parametrize(("name", "layout", "residence"), list(loss_cases()), indirect=["residence"])
+def test_every_loss_reaches_a_certified_optimum(gpu, residence, name, layout):
+    loss, sparse = LOSSES[name], layout == "sparse"
     expected = distcat.fit(dataset(loss, sparse), loss, **PENALTY, tol=1e-9)
     assert (expected.gap is not None) == loss.convex
     dtype, inner = (np.float32, "saga") if sparse == (residence == "streamed") else (np.float64, "svrg")

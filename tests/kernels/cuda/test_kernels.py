@@ -40,8 +40,9 @@ def test_trial_rows_have_the_awkward_lengths():
 
 
 @pytest.mark.parametrize("kind", KINDS, ids=str)
-@pytest.mark.parametrize("loss", LOSSES.values(), ids=LOSSES)
+@pytest.mark.parametrize("loss", [LOGISTIC, MULTINOMIAL], ids=lambda loss: loss.name)
 def test_every_kernel_agrees(gpu, kind, loss):
+    """The doctor's test does this for every other loss."""
     assert first_mismatch(gpu, make_trial(kind, loss, 3 if loss.multiclass else 1)) is None
 
 

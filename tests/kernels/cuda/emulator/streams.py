@@ -18,7 +18,7 @@ class Hazard(AssertionError):
 
 
 class Stream:
-    def __init__(self, timeline, null=False, ptds=False, non_blocking=False):
+    def __init__(self, timeline, null=False, non_blocking=False):
         assert non_blocking, "any other stream would take turns with the default one"
         self._timeline, self.known = timeline, Counter()
 
@@ -128,4 +128,5 @@ class Timeline:
 
     def _check_pinned(self):
         if any(copy.memory.tobytes() != copy.held.tobytes() for copy in self._reading):
+            self._reading = []
             raise Hazard("a pinned buffer was filled again before its event")
