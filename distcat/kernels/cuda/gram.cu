@@ -46,9 +46,9 @@ KERNEL gram(MATRIX, STATE, TERMS, Index count, int lanes, const double* shift, i
 
 // For cuBLAS to square: the terms from `first` on, as phi times the root of the weight's size, and then zeros up to
 // `pitch`. It fills whichever of `rough` and `exact` is given.
-KERNEL root_terms(MATRIX, STATE, TERMS, Index first, Index count, int lanes, const double* __restrict__ shift,
-                  const double* __restrict__ scale, double intercept, int pitch, float* __restrict__ rough,
-                  double* __restrict__ exact) {
+KERNEL_OF(BLOCK, 7) root_terms(MATRIX, STATE, TERMS, Index first, Index count, int lanes,
+                               const double* __restrict__ shift, const double* __restrict__ scale, double intercept,
+                               int pitch, float* __restrict__ rough, double* __restrict__ exact) {
     const Share share(lanes);
     for (Index n = share.first; n < count; n += share.stride) {
         const double root = sqrt(fabs(TERM_WEIGHT(first + n)));
