@@ -14,7 +14,7 @@ from distcat.model.inference.aliasing import Basis
 from distcat.model.inference.sums import Sums
 
 
-class Layout(NamedTuple):
+class Unknowns(NamedTuple):
     """Arrays have a row for each output, with the intercept first."""
 
     coefficients: Array
@@ -34,17 +34,17 @@ class Estimates(NamedTuple):
     distance: float  # to the optimum, squared, by the information
 
 
-def estimate(sums: Sums, layout: Layout) -> Estimates:
-    (outputs, size), information = layout.coefficients.shape, sums["information"]
+def estimate(sums: Sums, unknowns: Unknowns) -> Estimates:
+    (outputs, size), information = unknowns.coefficients.shape, sums["information"]
     # A ridge on all classes' coefficients is one on the log odds' differences from their mean.
-    ridge = np.kron(np.eye(outputs) - (outputs > 1) / (outputs + 1), np.diag(layout.ridge))
-    basis = Basis(information + ridge, (size * np.arange(outputs)[:, None] + layout.order).ravel())
+    ridge = np.kron(np.eye(outputs) - (outputs > 1) / (outputs + 1), np.diag(unknowns.ridge))
+    basis = Basis(information + ridge, (size * np.arange(outputs)[:, None] + unknowns.order).ravel())
     kept, within = basis.kept, np.ix_(basis.kept, basis.kept)
 
-    shifted = layout.coefficients.copy()
-    shifted[:, 0] += shifted @ layout.shift
+    shifted = unknowns.coefficients.copy()
+    shifted[:, 0] += shifted @ unknowns.shift
     shifted = shifted.ravel()
-    slope = (sums["gradient"] + ridge @ shifted + np.tile(layout.lasso, outputs) * np.sign(shifted))[kept]
+    slope = (sums["gradient"] + ridge @ shifted + np.tile(unknowns.lasso, outputs) * np.sign(shifted))[kept]
     aliased = np.setdiff1d(np.arange(len(shifted)), kept)
     coefficients = np.zeros(len(shifted))
     moved = basis.solve(information[np.ix_(kept, aliased)] @ shifted[aliased, None])
@@ -54,7 +54,7 @@ def estimate(sums: Sums, layout: Layout) -> Estimates:
     if "clusters" in sums:
         totals = sums["clusters"].sums[:, kept]
         covariance = bread @ (totals.T @ totals).toarray() @ bread
-    elif "squares" in sums or layout.ridge.any():
+    elif "squares" in sums or unknowns.ridge.any():
         meat: Array = sums.get("squares", information)
         covariance = bread @ meat[within] @ bread
     else:
@@ -63,7 +63,7 @@ def estimate(sums: Sums, layout: Layout) -> Estimates:
 
     # The sums' intercept is the prediction at `shift`, and the model's that at 0.
     for place in np.flatnonzero(kept % size == 0):
-        back = np.where(kept // size == kept[place] // size, -layout.shift[kept % size], 0.0)
+        back = np.where(kept // size == kept[place] // size, -unknowns.shift[kept % size], 0.0)
         coefficients[kept[place]] += back @ coefficients[kept]
         covariance[place] += back @ covariance
         covariance[:, place] += covariance @ back

@@ -13,11 +13,11 @@ from distcat.kernels.backend import Moments
 from distcat.losses import as_loss
 from distcat.model.fitted import Fitted
 from distcat.model.inference.clusters import Clusters
-from distcat.model.inference.estimates import Layout, estimate
+from distcat.model.inference.estimates import Unknowns, estimate
 from distcat.model.inference.families import family_of
 from distcat.model.inference.result import Inference
 from distcat.model.inference.sums import Fit, Products, Sums, null_sums, survey
-from distcat.model.inference.tables import Span, Tables, spans_of
+from distcat.model.inference.tables import Span, Tabulation, spans_of
 from distcat.model.predict import loaded_like
 from distcat.model.scoring import labels
 from distcat.problems.linear.coordinates import per_column
@@ -82,17 +82,17 @@ def inference(
         totals, moments = survey(fit, shards)
         if not totals:
             raise InputError("No row has a target and a weight. Pass the model's training data.")
-        layout = _layout(model, totals, moments, spans, penalty_factor, shards.schema.sparse)
+        unknowns = _unknowns(model, totals, moments, spans, penalty_factor, shards.schema.sparse)
         rows, deviance = float(totals["rows"]), 2 * float(totals["loss"])
         likely = deviance / rows if family and family.has_dispersion else 1.0
         null = _null_start(model, totals)
-        sums = fit.total(shards, Products(layout.shift[1:], likely, null, errors == "robust", groups))
+        sums = fit.total(shards, Products(unknowns.shift[1:], likely, null, errors == "robust", groups))
         if not np.isfinite(deviance + sums["information"].sum()):
             raise InputError("The model's predictions overflow on this data. Pass its training data.")
         null_deviance = family and _null_deviance(model, fit, shards, null, sums["null"])
         rounds = shards.rounds - before
 
-    found = estimate(sums, layout)
+    found = estimate(sums, unknowns)
     left = rows - found.freedom
     is_estimated = dispersion == "pearson" or bool(dispersion is None and family and family.has_dispersion)
     count = len(sums["clusters"].labels) if groups else 0
@@ -107,10 +107,10 @@ def inference(
     covariance = np.full((len(found.coefficients),) * 2, np.nan)
     covariance[np.ix_(found.kept, found.kept)] = factor * found.covariance
 
-    is_wanted = np.resize(np.isin(np.arange(len(layout.shift)), layout.order), len(covariance))
+    is_wanted = np.resize(np.isin(np.arange(len(unknowns.shift)), unknowns.order), len(covariance))
     aliased = is_wanted & np.isnan(covariance.diagonal())
     exposure = np.append(moments.weight, np.where(_are_levels(moments), moments.mass, np.nan))
-    tables, measures = Tables(model, found.coefficients, covariance, residual), {}
+    tables, measures = Tabulation(model, found.coefficients, covariance, residual), {}
     if family is not None:
         measures = {"deviance": deviance, "null_deviance": null_deviance, "pearson": float(sums["pearson"])}
         measures["dispersion"] = scale
@@ -184,9 +184,9 @@ def _are_levels(moments: Moments) -> Array:
     return (moments.mass == 0) | ((moments.mean == 1) & (moments.spread == 0))
 
 
-def _layout(
+def _unknowns(
     model: Fitted, totals: Sums, moments: Moments, spans: list[Span], penalty_factor: Any, sparse: bool
-) -> Layout:
+) -> Unknowns:
     settings, width, share = model.settings, len(moments.mean), moments.mass / moments.weight
     coefficients = np.roll(model.matrix, 1, axis=0).T
     coefficients = coefficients[1:] - coefficients[0] if model.loss.softmax else coefficients
@@ -204,7 +204,7 @@ def _layout(
     unit = variance if settings.get("standardize") else 1.0
     ridge, lasso = settings.get("l2", 0.0) * factor * unit, settings.get("l1", 0.0) * factor * np.sqrt(unit)
     weights = (np.append(0, totals["weight"] * one) for one in (ridge, lasso))
-    return Layout(
+    return Unknowns(
         coefficients, np.append(0, shift), np.append(0, order)[not _has_intercept(model) :], *weights
     )
 

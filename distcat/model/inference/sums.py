@@ -26,7 +26,7 @@ _RUN = 1 << 22  # entries that are copied at once
 Sums = dict[str, Any]
 
 
-class Run(NamedTuple):
+class Weighted(NamedTuple):
     """Some rows that have weight."""
 
     block: Block
@@ -46,22 +46,22 @@ class Fit:
     class_weight: Array | None
     frequencies: bool  # a weight counts equal rows
 
-    def total(self, shards: Reducer, of: Callable[["Fit", Run], Sums]) -> Sums:
+    def total(self, shards: Reducer, of: Callable[["Fit", Weighted], Sums]) -> Sums:
         """One round."""
         return shards.reduce(Reduction(partial(self.in_shard, of), _add))
 
-    def in_shard(self, of: Callable[["Fit", Run], Sums], shard: Shard) -> Sums:
+    def in_shard(self, of: Callable[["Fit", Weighted], Sums], shard: Shard) -> Sums:
         with np.errstate(all="ignore"):  # the driver refuses sums that are not finite
             return reduce(_add, (of(self, run) for run in self._runs(shard)), {})
 
-    def _runs(self, shard: Shard) -> Iterator[Run]:
+    def _runs(self, shard: Shard) -> Iterator[Weighted]:
         for whole, z in zip(shard.blocks, shard.backend.scores(self.matrix), strict=True):
             kept = np.arange(whole.rows) if whole.weight is None else np.flatnonzero(whole.weight)
             length = max(1000, _RUN * whole.rows // max(whole.values.size, 1))
             for rows in (kept[start : start + length] for start in range(0, len(kept), length)):
                 block, ones = blocks.take(whole, rows), np.ones(len(rows))
                 y, weight = self._targets(block, ones if block.weight is None else block.weight)
-                yield Run(block, y, weight, z[rows], 0 * ones if block.offset is None else block.offset)
+                yield Weighted(block, y, weight, z[rows], 0 * ones if block.offset is None else block.offset)
 
     def _targets(self, block: Block, weight: Array) -> tuple[Array, Array]:
         assert block.target is not None
@@ -94,7 +94,7 @@ def _merge_surveys(first: tuple[Sums, Moments], second: tuple[Sums, Moments]) ->
     return _add(first[0], second[0]), first[1].merge(second[1])
 
 
-def _survey(fit: Fit, run: Run) -> Sums:
+def _survey(fit: Fit, run: Weighted) -> Sums:
     _, y, weight, z, offset = run
     if fit.loss.classifies:
         classes = (y > 0 if fit.loss.binary else y).astype(int)
@@ -110,7 +110,7 @@ def _survey(fit: Fit, run: Run) -> Sums:
     }
 
 
-def null_sums(intercepts: Array, fit: Fit, run: Run) -> Sums:
+def null_sums(intercepts: Array, fit: Fit, run: Weighted) -> Sums:
     """Of the model that has only these intercepts."""
     z, family = run.offset[:, None] + intercepts, family_of(fit.loss)
     assert family is not None
@@ -129,7 +129,7 @@ class Products:
     robust: bool
     clusters: Clusters | None
 
-    def __call__(self, fit: Fit, run: Run) -> Sums:
+    def __call__(self, fit: Fit, run: Weighted) -> Sums:
         (block, y, weight, z, _), loss, family = run, fit.loss, family_of(fit.loss)
         T, u, curvature = (
             self._columns(block),
@@ -159,7 +159,7 @@ class Products:
         return sp.hstack([sp.csr_array(ones), shifted], format="csr")
 
 
-def _curvature(fit: Fit, run: Run) -> Callable[[int, int], Array]:
+def _curvature(fit: Fit, run: Weighted) -> Callable[[int, int], Array]:
     """In a pair of outputs: the expected second derivative if there is a family, and else the true one."""
     loss, family, z = fit.loss, family_of(fit.loss), run.z[:, 0]
     if loss.softmax:
@@ -169,7 +169,7 @@ def _curvature(fit: Fit, run: Run) -> Callable[[int, int], Array]:
     return lambda c, k: h
 
 
-def _pearson(fit: Fit, run: Run, u: Array, curvature: Callable[[int, int], Array]) -> Array:
+def _pearson(fit: Fit, run: Weighted, u: Array, curvature: Callable[[int, int], Array]) -> Array:
     """Each row's squared residual over its variance."""
     if fit.loss.softmax:
         return 1 / fit.loss.response(run.z)[np.arange(len(u)), run.y.astype(int)] - 1

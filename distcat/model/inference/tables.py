@@ -45,7 +45,7 @@ def _origins(model: Fitted) -> pa.Table:
     return table.select(["feature", "column", "level"])
 
 
-class Tables(NamedTuple):
+class Tabulation(NamedTuple):
     model: Fitted
     coefficients: Array  # flat, output by output, each with the intercept first
     covariance: Array
