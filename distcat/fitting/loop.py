@@ -18,6 +18,7 @@ from distcat.solvers.protocols import State
 # A fit has stalled once it has gained nothing for as many iterations as it gained in, plus
 PATIENCE = 30  # these; empirical, like the next
 PROGRESS = 0.99  # the criterion's measure gains when it falls below this share of its least
+WILD = 1e3  # a point so many times the lowest objective above it says nothing: its cut is mostly rounding
 
 
 class Progress(NamedTuple):
@@ -123,11 +124,13 @@ def run(
 
     A resumed fit gives `best`, its best point so far, evaluated afresh. Its first state then comes from a
     file, so that state's point proves nothing and is never the answer: `best` stands in for it.
-    For a `published` method the latest finite point counts as the best, and the fit never stalls.
+    For a `published` method the answer is the latest finite point, and the fit never stalls.
     """
     history: list[Record] = []
     last, status, resumed, stored = None, None, best, None
     least, progressed = math.inf, first  # the criterion's least measure, and the last iteration that gained
+
+    lowest, latest = math.inf, best
 
     def record(iteration: int, point: Evaluation) -> Record:
         spent, apart = meter.read(problem.passes), meter.monitoring(problem)
@@ -141,8 +144,9 @@ def run(
             stored, point = point, resumed
         best = best or point
         before, noise = best.objective, best.rounding * abs(best.objective)
+        lowest, latest = min(lowest, point.objective), point if point.objective < math.inf else latest
         with monitoring(problem):
-            if not point.matches(last) and point.objective < math.inf:
+            if not point.matches(last) and point.objective - lowest <= WILD * abs(lowest):
                 measure, last = criterion.observe(point), point
                 if measure < PROGRESS * least or point.objective < best.objective - noise:
                     least, progressed = min(least, measure), iteration
@@ -170,7 +174,9 @@ def run(
             break
 
     assert status is not None and best is not None
-    if status != "converged":
+    if published and status != "converged" and latest is not None and not latest.matches(best):
+        best = latest  # which is too wild to prove anything
+    elif status != "converged":
         with monitoring(problem):
             status = "converged" if criterion.proves(best) else status
         history[-1] = record(iteration, point)

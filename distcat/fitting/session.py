@@ -76,7 +76,7 @@ class Session(ExitStack):
             if not traits.scaled:
                 scale = self._unused("scale", scale)
             elif traits.scaled == "entries" and scale is True:
-                design = objective.problem(shards, survey, int(seed), False, False).design
+                design = objective.problem(shards, survey, int(seed), centre, scale).design
                 scale = design is None or entry_scale(design)
             self.problem = objective.problem(shards, survey, int(seed), centre, scale)
             stack.callback(self.problem.close)
@@ -112,6 +112,7 @@ class Session(ExitStack):
                 [self.null] = problem.evaluate(problem.start)
         x = problem.start if warm is None else warm
         state, best, first = resumed or (solver.start(problem, x), None, 0)
+        check_state(solver, state)
         if store and not hasattr(state, "_asdict"):
             raise InputError(
                 f"A checkpoint needs a state that is a NamedTuple, not a {type(state).__name__}."

@@ -12,6 +12,7 @@ from distcat.problems.linear.coordinates import to_model
 from distcat.problems.linear.part import LinearPart
 from distcat.problems.problem import MARGIN, POWER, Part
 from distcat.problems.smoothness import power_method
+from distcat.solvers.monitoring import check_point
 
 
 class LocalShard:
@@ -29,9 +30,9 @@ class LocalShard:
         The method's own, kept from round to round. It is empty at first, and after its worker was lost.
     """
 
-    def __init__(self, part: Part, state: dict[str, Any], seed: list[int]) -> None:
+    def __init__(self, part: Part, state: dict[str, Any], seed: list[int], size: int) -> None:
         self.index, self.rows, self.share, self.state = part.index, part.rows, float(part.share), state
-        self.penalty = part.penalty
+        self.penalty, self._size = part.penalty, size
         self._part, self._seed, self._inverse_share = part, seed, 1 / self.share if self.share else 0.0
 
     @cached_property
@@ -46,6 +47,7 @@ class LocalShard:
 
     def evaluate(self, x: Array) -> tuple[float, Array]:
         """f_s(x) and its gradient."""
+        check_point(x, self._size)
         loss, gradient, _ = self._part.evaluate(x, keep=False)
         return float(loss) * self._inverse_share, on_host(gradient) * self._inverse_share
 
@@ -53,7 +55,7 @@ class LocalShard:
         """That of f_s; or from `rows` alone, an estimate that is unbiased if they were drawn uniformly."""
         if rows is None:
             return self.evaluate(x)[1]
-        rows = self._checked(rows)
+        rows = self._checked(rows, x)
         return on_host(batch_gradient(self._part, x, rows)) * (self._inverse_share * self.rows / len(rows))
 
     def difference(self, x: Array, snapshot: Array, rows: Any) -> Array:
@@ -61,7 +63,7 @@ class LocalShard:
 
         A linear model visits the rows only once, if `snapshot` is the last point that the problem evaluated.
         """
-        rows = self._checked(rows)
+        rows = self._checked(rows, x, snapshot)
         self._part.snapshot(snapshot.copy())
         return on_host(self._part.difference(x, rows)) * (self._inverse_share * self.rows / len(rows))
 
@@ -70,7 +72,9 @@ class LocalShard:
         slope, rng = self.gradient(x), np.random.default_rng([self._seed[0], self.index])
         return MARGIN * power_method(lambda z: self.gradient(z) - slope, x, rng, *POWER)
 
-    def _checked(self, rows: Any) -> Array:
+    def _checked(self, rows: Any, *points: Array) -> Array:
+        for x in points:
+            check_point(x, self._size)
         if not len(rows := checked_rows(rows, self.rows)):
             raise InputError("The batch is empty. Give at least one row, or None for all.")
         return rows

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 from distcat.arrays import Array
+from distcat.errors import InputError
 from distcat.problems.problem import Evaluation, Problem
 
 
@@ -49,8 +50,15 @@ def monitor(problem: Problem, x: Array) -> Evaluation:
 
     A method that uses the result itself must call `problem.evaluate` instead.
     """
+    check_point(x, problem.size)
     with monitoring(problem):
         return problem.evaluate(x, keep=False)[0]
+
+
+def check_point(x: object, size: int) -> None:
+    if getattr(x, "shape", None) != (size,):
+        found = f"shape {x.shape}" if hasattr(x, "shape") else f"a {type(x).__name__}"
+        raise InputError(f"A point of this problem is an array of {size} numbers, not {found}.")
 
 
 def _clock(problem: Problem) -> Cost:

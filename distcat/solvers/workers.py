@@ -77,7 +77,9 @@ class Workers:
         seed = [self._problem.seed, self._calls if step is None else step]
         others = (reference() for reference in _LIVE.valuerefs())
         live = tuple(one._key for one in others if one is not None and one._problem is self._problem)
-        whole = _Call(self._key, self._calls, live, function, arguments, seed, combine, compress)
+        whole = _Call(
+            self._key, self._calls, live, function, arguments, seed, self._problem.size, combine, compress
+        )
         brief = replace(whole, arguments=_changes(self._sent, arguments))
         self._calls, self._sent = self._calls + 1, ()  # until all shards have them
         [reply] = self._problem.gather(brief, partial(_merge, combine), afresh=whole)
@@ -124,6 +126,7 @@ class _Call:
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
     seed: list[int]
+    size: int
     combine: Way | tuple[Way, ...]
     compress: Compressor | None
 
@@ -135,7 +138,10 @@ class _Call:
         if before.number != self.number - 1 and any(isinstance(one, _Change) for one in self.arguments):
             return None
         arguments = tuple(_applied(one, before, place) for place, one in enumerate(self.arguments))
-        shard, unsent = LocalShard(part, copy.deepcopy(before.state), self.seed), dict(before.unsent)
+        shard, unsent = (
+            LocalShard(part, copy.deepcopy(before.state), self.seed, self.size),
+            dict(before.unsent),
+        )
         reply = self.function(
             shard, *(one.copy() if isinstance(one, np.ndarray) else one for one in arguments)
         )

@@ -3,15 +3,15 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from distcat.arrays import Array
 from distcat.errors import check_range
-from distcat.problems.penalty import feasible
 from distcat.problems.problem import Evaluation, Problem
-from distcat.solvers.baselines.steps import Plan, batch_smoothness
+from distcat.solvers.baselines.steps import Pace, backing_off, batch_smoothness, feasible
 from distcat.solvers.local_shard import LocalShard
 from distcat.solvers.protocols import Traits
 from distcat.solvers.workers import Workers
@@ -22,12 +22,13 @@ class KatyushaState(NamedTuple):
     y: Array
     z: Array
     epoch: int
-    L: float
+    first: float  # 1 / L
+    ceiling: float  # the objective above which L is doubled
     tau: float = 0.5
 
     @property
     def figures(self) -> dict[str, Any]:
-        return {"L": self.L, "tau": self.tau}
+        return {"L": 1 / self.first, "tau": self.tau}
 
 
 def _difference(shard: LocalShard, x: Array, snapshot: Array, batch: int) -> Array:
@@ -70,14 +71,18 @@ class Katyusha:
         return replace(self, batch=self.batch or 1, _exact=True)
 
     def start(self, problem: Problem, x: Array) -> KatyushaState:
-        [point], rows = problem.evaluate(x), Plan.of(problem, self.batch).batch * problem.shards.count
-        return KatyushaState(point, x, x, 0, self.L or batch_smoothness(problem, point, rows))
+        [point], rows = problem.evaluate(x), Pace.of(problem, self.batch).batch * problem.shards.count
+        L = self.L or batch_smoothness(problem, point, rows)
+        return KatyushaState(point, x, x, 0, 1 / L, math.inf if self._exact or self.L else point.objective)
 
     def steps(self, problem: Problem, state: KatyushaState) -> Iterator[KatyushaState]:
-        workers, plan, prox = Workers(problem), Plan.of(problem, self.batch), problem.penalty.prox
+        return backing_off(partial(self._run, problem), state)
+
+    def _run(self, problem: Problem, state: KatyushaState) -> Iterator[KatyushaState]:
+        workers, plan, prox = Workers(problem), Pace.of(problem, self.batch), problem.penalty.prox
         m, mu = 2 * plan.steps, problem.penalty.mu if self.mu is None else self.mu
         while True:
-            snapshot, y, z, epoch, L, _ = state
+            (snapshot, y, z, epoch), L = state[:4], 1 / state.first
             tau = min(math.sqrt(m * mu / (3 * L)), 0.5)
             tau = tau if mu and (self._exact or self.mu) else max(tau, 2 / (epoch + 4))
             alpha, total, weight = 1 / (3 * tau * L), np.zeros_like(y), 0.0
@@ -87,4 +92,4 @@ class Katyusha:
                 z, y = prox(z - alpha * g, alpha), prox(x - g / (3 * L), 1 / (3 * L))
                 total, weight = total / (1 + alpha * mu) + y, weight / (1 + alpha * mu) + 1
             [snapshot] = problem.evaluate(feasible(problem.penalty, total / weight))
-            yield (state := KatyushaState(snapshot, y, z, epoch + 1, L, tau))
+            yield (state := state._replace(point=snapshot, y=y, z=z, epoch=epoch + 1, tau=tau))

@@ -1,20 +1,23 @@
 """Local SGD and SCAFFOLD. An iteration is one round, in which every shard takes many steps of its own."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from distcat.arrays import Array
 from distcat.errors import check_range
-from distcat.problems.penalty import feasible
 from distcat.problems.problem import Evaluation, Problem
 from distcat.solvers.baselines.steps import (
-    Plan,
+    Pace,
     StepSize,
+    backing_off,
     batch_smoothness,
     check_settings,
+    feasible,
     prox_of_rest,
     ridge,
     step_at,
@@ -28,7 +31,8 @@ from distcat.solvers.workers import Workers
 class LocalState(NamedTuple):
     point: Evaluation
     k: int
-    first: float  # the default's first step
+    first: float = 0.0  # the default's first step
+    ceiling: float = math.inf  # the objective above which that is halved
     step: float = 0.0  # the last one taken
     control: Array | None = None  # SCAFFOLD's c: the mean of the shards'
 
@@ -37,7 +41,7 @@ class LocalState(NamedTuple):
         return {"step": self.step}
 
 
-def _descend(shard: LocalShard, x: Array, step: float, plan: Plan, correction: Any) -> tuple[Array, Array]:
+def _descend(shard: LocalShard, x: Array, step: float, plan: Pace, correction: Any) -> tuple[Array, Array]:
     """The last point of the shard's steps, and the mean of their gradients."""
     total = np.zeros_like(x)
     for _ in range(plan.steps):
@@ -47,11 +51,11 @@ def _descend(shard: LocalShard, x: Array, step: float, plan: Plan, correction: A
     return x, total / plan.steps
 
 
-def _local_sgd(shard: LocalShard, x: Array, step: float, plan: Plan) -> Array:
+def _local_sgd(shard: LocalShard, x: Array, step: float, plan: Pace) -> Array:
     return _descend(shard, x, step, plan, 0.0)[0]
 
 
-def _scaffold(shard: LocalShard, x: Array, control: Array, step: float, plan: Plan) -> tuple[Array, Array]:
+def _scaffold(shard: LocalShard, x: Array, control: Array, step: float, plan: Pace) -> tuple[Array, Array]:
     x, shard.state["control"] = _descend(shard, x, step, plan, control - shard.state.get("control", control))
     return x, shard.state["control"]
 
@@ -76,6 +80,7 @@ class LocalSGD:
     step_size: StepSize = None
     batch: int | None = None
     local_steps: int | None = None
+    _exact: bool = field(default=False, kw_only=True, repr=False)  # as published
 
     traits = Traits(name="local-sgd", convex=False, scaled="entries")
 
@@ -83,26 +88,30 @@ class LocalSGD:
         check_settings(self.step_size, batch=self.batch, local_steps=self.local_steps)
 
     def as_published(self) -> Self:
-        return self
+        return replace(self, _exact=True)
 
     def start(self, problem: Problem, x: Array) -> LocalState:
         point = monitor(problem, x)
         if self.step_size:
-            return LocalState(point, 0, 0.0)
-        L = Workers(problem).run(LocalShard.smoothness, x, combine="max")
-        L = batch_smoothness(problem, point, Plan.of(problem, self.batch).batch, L)
-        return LocalState(point, 0, 1 / (L + float(np.max(ridge(problem.penalty)))))
+            return LocalState(point, 0)
+        L = float(Workers(problem).run(LocalShard.smoothness, x, combine="max"))
+        L = batch_smoothness(problem, point, Pace.of(problem, self.batch).batch, L)
+        first = 1 / (L + float(np.max(ridge(problem.penalty))))
+        return LocalState(point, 0, first, math.inf if self._exact else point.objective)
 
     def steps(self, problem: Problem, state: LocalState) -> Iterator[LocalState]:
-        workers, whole = Workers(problem), Plan.of(problem, self.batch)
+        return backing_off(partial(self._run, problem), state)
+
+    def _run(self, problem: Problem, state: LocalState) -> Iterator[LocalState]:
+        workers, whole = Workers(problem), Pace.of(problem, self.batch)
         plan = whole._replace(steps=self.local_steps or whole.steps)
         while True:
             step = step_at(self.step_size, state.k, state.first, state.k * plan.steps / whole.steps)
             x, control = self._round(workers, state, step, plan)
             point = monitor(problem, feasible(problem.penalty, x))
-            yield (state := LocalState(point, state.k + 1, state.first, step, control))
+            yield (state := state._replace(point=point, k=state.k + 1, step=step, control=control))
 
-    def _round(self, workers: Workers, state: LocalState, step: float, plan: Plan) -> tuple[Array, Any]:
+    def _round(self, workers: Workers, state: LocalState, step: float, plan: Pace) -> tuple[Array, Any]:
         return workers.run(_local_sgd, state.point.x, step, plan, step=state.k), None
 
 
@@ -123,7 +132,7 @@ class Scaffold(LocalSGD):
         super().__post_init__()
         check_range("global_step", self.global_step, above=0)
 
-    def _round(self, workers: Workers, state: LocalState, step: float, plan: Plan) -> tuple[Array, Any]:
+    def _round(self, workers: Workers, state: LocalState, step: float, plan: Pace) -> tuple[Array, Any]:
         x, control = state.point.x, np.zeros_like(state.point.x) if state.control is None else state.control
         mean, control = workers.run(_scaffold, x, control, step, plan, step=state.k)
         return x + self.global_step * (mean - x), control

@@ -1,7 +1,9 @@
 """Mini-batch SGD and Adam. Each step is a round, and an iteration is a pass."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -10,15 +12,15 @@ from distcat.arrays import Array
 from distcat.errors import check_methods, check_range
 from distcat.problems.problem import Evaluation, Problem
 from distcat.solvers.baselines.steps import (
-    Plan,
+    Pace,
     StepSize,
+    backing_off,
     batch_smoothness,
     check_settings,
     prox_of_rest,
     ridge,
     step_at,
 )
-from distcat.solvers.compression import Compressor
 from distcat.solvers.local_shard import LocalShard
 from distcat.solvers.monitoring import monitor
 from distcat.solvers.protocols import Traits
@@ -28,7 +30,8 @@ from distcat.solvers.workers import Workers
 class SGDState(NamedTuple):
     point: Evaluation
     t: int  # steps so far
-    first: float  # the default's first step
+    first: float = 0.0  # the default's first step
+    ceiling: float = math.inf  # the objective above which that is halved
     step: float = 0.0  # the last one taken
     m: Any = 0.0  # Adam's means of the gradients, and of their squares
     v: Any = 0.0
@@ -53,13 +56,14 @@ class SGD:
         of 1 + the passes so far.
     batch : int, optional
         Rows from each shard. Default: the square root of a shard's rows.
-    compress : Compressor, optional
+    compress : a compressor, optional
         For each shard's step. `TopK()` makes this the SGD with memory of Stich, Cordonnier and Jaggi (2018).
     """
 
     step_size: StepSize = None
     batch: int | None = None
-    compress: Compressor | None = None
+    compress: Any = None
+    _exact: bool = field(default=False, kw_only=True, repr=False)  # as published
 
     traits = Traits(name="sgd", convex=False, scaled="entries")
 
@@ -69,25 +73,32 @@ class SGD:
             check_methods("compress", self.compress, "compress", "expand")
 
     def as_published(self) -> Self:
-        return self
+        return replace(self, _exact=True)
 
     def start(self, problem: Problem, x: Array) -> SGDState:
         point = monitor(problem, x)
-        return SGDState(point, 0, 0.0 if self.step_size else _first_step(problem, point, self.batch))
+        if self.step_size:
+            return SGDState(point, 0)
+        return SGDState(
+            point, 0, _first_step(problem, point, self.batch), math.inf if self._exact else point.objective
+        )
 
     def steps(self, problem: Problem, state: SGDState) -> Iterator[SGDState]:
-        workers, (batch, steps) = Workers(problem), Plan.of(problem, self.batch)
+        return backing_off(partial(self._run, problem), state)
+
+    def _run(self, problem: Problem, state: SGDState) -> Iterator[SGDState]:
+        workers, (batch, steps) = Workers(problem), Pace.of(problem, self.batch)
         while True:
             x = state.point.x
             for t in range(state.t, state.t + steps):
                 step = step_at(self.step_size, t, state.first, t / steps)
                 move = workers.run(_scaled_gradient, x, batch, step, step=t, compress=self.compress)
                 x = prox_of_rest(problem.penalty, x - move, step)
-            yield (state := SGDState(monitor(problem, x), t + 1, state.first, step))
+            yield (state := state._replace(point=monitor(problem, x), t=t + 1, step=step))
 
 
 def _first_step(problem: Problem, at: Evaluation, batch: int | None) -> float:
-    rows = Plan.of(problem, batch).batch * problem.shards.count
+    rows = Pace.of(problem, batch).batch * problem.shards.count
     return 1 / (batch_smoothness(problem, at, rows) + float(np.max(ridge(problem.penalty))))
 
 
@@ -112,6 +123,7 @@ class Adam:
     beta1: float = 0.9
     beta2: float = 0.999
     epsilon: float = 1e-8
+    _exact: bool = field(default=False, kw_only=True, repr=False)  # as published
 
     traits = Traits(name="adam", convex=False, scaled="entries")
 
@@ -122,17 +134,22 @@ class Adam:
         check_range("epsilon", self.epsilon, above=0)
 
     def as_published(self) -> Self:
-        return self
+        return replace(self, _exact=True)
 
     def start(self, problem: Problem, x: Array) -> SGDState:
+        point = monitor(problem, x)
         if self.step_size:
-            return SGDState(monitor(problem, x), 0, 0.0)
-        [point] = problem.evaluate(x)
-        slope = float(np.linalg.norm(point.gradient)) / problem.size**0.5 + self.epsilon
-        return SGDState(point, 0, slope * _first_step(problem, point, self.batch))
+            return SGDState(point, 0)
+        g = Workers(problem).run(_scaled_gradient, x, Pace.of(problem, self.batch).batch, 1.0)
+        slope = math.sqrt(np.mean(g * g)) + self.epsilon
+        first = slope * _first_step(problem, point, self.batch)
+        return SGDState(point, 0, first, math.inf if self._exact else point.objective)
 
     def steps(self, problem: Problem, state: SGDState) -> Iterator[SGDState]:
-        workers, (batch, steps) = Workers(problem), Plan.of(problem, self.batch)
+        return backing_off(partial(self._run, problem), state)
+
+    def _run(self, problem: Problem, state: SGDState) -> Iterator[SGDState]:
+        workers, (batch, steps) = Workers(problem), Pace.of(problem, self.batch)
         while True:
             x, m, v = state.point.x, state.m, state.v
             for t in range(state.t, state.t + steps):
@@ -146,4 +163,4 @@ class Adam:
                 )
                 each = step / (np.sqrt(v / (1 - self.beta2 ** (t + 1))) + self.epsilon)
                 x = prox_of_rest(problem.penalty, x - each * m / (1 - self.beta1 ** (t + 1)), each)
-            yield (state := SGDState(monitor(problem, x), t + 1, state.first, step, m, v))
+            yield (state := state._replace(point=monitor(problem, x), t=t + 1, step=step, m=m, v=v))

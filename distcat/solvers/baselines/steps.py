@@ -1,7 +1,7 @@
 """The batches and steps that the stochastic baselines take, unless they are given."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from distcat.arrays import Array, soft
@@ -11,16 +11,16 @@ from distcat.problems.problem import Evaluation, Problem
 StepSize = float | Callable[[int], float] | None
 
 
-class Plan(NamedTuple):
+class Pace(NamedTuple):
     batch: int  # rows from each shard
     steps: int  # that make a pass
 
     @staticmethod
-    def of(problem: Problem, batch: int | None) -> "Plan":
+    def of(problem: Problem, batch: int | None) -> "Pace":
         """By default, the square root of a shard's rows."""
         rows = math.ceil(problem.rows / problem.shards.count)
-        batch = min(batch or math.ceil(math.sqrt(rows)), rows)
-        return Plan(batch, math.ceil(rows / batch))
+        batch = batch or math.ceil(math.sqrt(rows))
+        return Pace(batch, math.ceil(rows / batch))
 
 
 def check_settings(step_size: StepSize, **counts: int | None) -> None:
@@ -44,6 +44,19 @@ def step_at(given: StepSize, t: int, first: float, passes: float) -> float:
     return step
 
 
+def backing_off(run: Callable[[Any], Iterator[Any]], state: Any) -> Iterator[Any]:
+    """The states of `run`. One above the `ceiling` is undone, and the default step, `first`, is halved.
+
+    That step suits the curvature at the start, which a Poisson loss or a network may leave far behind.
+    """
+    while True:
+        for new in run(state):
+            if state.ceiling < math.inf and new.point.is_above(state.ceiling):
+                break
+            yield (state := new)
+        yield (state := state._replace(first=state.first / 2))
+
+
 def ridge(penalty: Any) -> Any:
     """The L2 weights, which these methods' papers count in the gradient. Any other penalty has 0."""
     return 0.0 if penalty.elastic_net is None else penalty.elastic_net.l2
@@ -54,3 +67,8 @@ def prox_of_rest(penalty: Any, x: Array, step: Any) -> Array:
     if (net := penalty.elastic_net) is None:
         return penalty.prox(x, step)
     return x if net.smooth else soft(x, step * net.l1)
+
+
+def feasible(penalty: Any, x: Array) -> Array:
+    """A mean of points can miss a constraint, if only by rounding. The shortest prox projects it."""
+    return x if penalty.value(x) < math.inf else penalty.prox(x, 1e-30)

@@ -15,7 +15,8 @@ from distcat.solvers.gradient.smoothness import fixed_smoothness
 from distcat.solvers.monitoring import monitor
 from distcat.solvers.protocols import Traits
 
-VARIANTS = ("gradient", "similar-triangles", "entropy", "lower-model", "upper-model")
+PARENTS = "lower-model", "upper-model"
+VARIANTS = ("gradient", "similar-triangles", "entropy", *PARENTS)
 
 
 class AGMState(NamedTuple):
@@ -87,6 +88,8 @@ class AGM:
         return replace(self, _exact=True)
 
     def start(self, problem: Problem, x: Array) -> AGMState:
+        if not (problem.penalty.convex or self.variant in PARENTS):
+            raise InputError("AGM's ever longer proximal steps need a convex penalty. Use rwapg or napg.")
         L = self.L or (fixed_smoothness(problem) if self._exact else problem.smoothness())
         if self.variant == "entropy":
             x = _Entropy(problem).interior(x)
@@ -97,7 +100,7 @@ class AGM:
     def steps(self, problem: Problem, state: AGMState) -> Iterator[AGMState]:
         geometry = _Euclidean(problem) if isinstance(self.variant, str) else _Mirror(problem, self.variant)
         geometry = _Entropy(problem) if self.variant == "entropy" else geometry
-        step = self._parent_step if self.variant in ("lower-model", "upper-model") else self._step
+        step = self._parent_step if self.variant in PARENTS else self._step
         while True:
             yield (state := step(problem, geometry, state))
 

@@ -22,7 +22,7 @@ from distcat.solvers.subproblem import InnerMethod, Subproblem, is_linear_elasti
 class SVRG(Declares):
     """Proximal SVRG: x <- prox(x - step (grad f_i(x) - grad f_i(snapshot) + grad f(snapshot))).
 
-    On a CPU, with the settings below left as they are, the shards split each column
+    With the settings below left as they are, the shards split each column
     by its curvature, and the epochs run on the loss's quadratic model with a length that adapts.
 
     Parameters
