@@ -25,7 +25,7 @@ from distcat.solvers.registry import as_solver
 
 _ADVICE = {
     "max_iter": "Raise max_iter, or loosen tol.",
-    "stalled": "It stopped gaining, as happens at the limit of floating point or of sampling noise; loosen tol.",
+    "stalled": "It stopped gaining, as happens at the limit of rounding or sampling noise; loosen tol.",
     "diverged": "The iterates overflowed, so an earlier one is returned. Use another solver or step.",
 }
 

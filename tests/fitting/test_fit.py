@@ -243,7 +243,7 @@ def test_sweeps_that_call_no_loss_are_counted_too():
         ({"tol": "small"}, "tol must be"),
         ({"max_iter": 2.5}, "max_iter must be"),
         ({"seed": -1}, "seed must be"),
-        ({"solver": "adam"}, "Unknown solver"),
+        ({"solver": "adamant"}, "Unknown solver"),
         ({"loss": "poisson"}, r"y in \[0, inf\).*row 1 .* -2"),
         ({"scale": [1.0, 2.0]}, "1 features"),
         ({"centre": [1.0], "fit_intercept": False}, "needs an intercept"),

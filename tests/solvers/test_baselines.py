@@ -101,6 +101,14 @@ def test_a_default_step_that_proves_too_long_is_halved_unless_published():
         assert distcat.fit(data, loss, solver=solvers.published(solver), max_iter=16).status == "diverged"
 
 
+@pytest.mark.parametrize("name", ["sgd", "adam", "local-sgd"])
+def test_noise_near_the_start_undoes_no_iteration(name):
+    result = distcat.fit(
+        distcat.Dataset([[1.0], [2.0], [4.0]], [1.0, -2.0, 0.0]), "squared", solver=name, max_iter=6
+    )
+    assert len({record.objective for record in result.history}) > 5
+
+
 def test_top_k_saves_bytes_both_ways(cluster):
     rng = np.random.default_rng(0)
     rows = rng.standard_normal((400, 300))

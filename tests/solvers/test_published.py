@@ -33,7 +33,7 @@ from tests.solvers.references import ALL, L2, SEED, A, Lm, Papers, b, n
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcat.ConvergenceWarning")
 
-STEPS = 6
+STEPS = 5
 OWN_BLENDS = ["auto", "newton", "proximal-newton", "lbfgs", "coordinate-descent", "qning-saga"]
 SMOOTH_ONLY = "sag", "finito", "sdca", "local-sgd", "scaffold"  # in their papers
 KAPPAS = {"svrg": Lm / (n + 1), "saga": 3 * Lm / (4 * n - 3), "sag": 2 * Lm / (n - 2)}

@@ -11,7 +11,7 @@ import numpy as np
 from distcat.arrays import Array
 from distcat.errors import check_range
 from distcat.problems.problem import Evaluation, Problem
-from distcat.solvers.baselines.steps import Pace, backing_off, batch_smoothness, feasible
+from distcat.solvers.baselines.steps import Pace, backing_off, batch_smoothness, ceiling, feasible
 from distcat.solvers.local_shard import LocalShard
 from distcat.solvers.protocols import Traits
 from distcat.solvers.workers import Workers
@@ -73,7 +73,7 @@ class Katyusha:
     def start(self, problem: Problem, x: Array) -> KatyushaState:
         [point], rows = problem.evaluate(x), Pace.of(problem, self.batch).batch * problem.shards.count
         L = self.L or batch_smoothness(problem, point, rows)
-        return KatyushaState(point, x, x, 0, 1 / L, math.inf if self._exact or self.L else point.objective)
+        return KatyushaState(point, x, x, 0, 1 / L, math.inf if self._exact or self.L else ceiling(point))
 
     def steps(self, problem: Problem, state: KatyushaState) -> Iterator[KatyushaState]:
         return backing_off(partial(self._run, problem), state)

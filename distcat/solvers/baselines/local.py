@@ -16,6 +16,7 @@ from distcat.solvers.baselines.steps import (
     StepSize,
     backing_off,
     batch_smoothness,
+    ceiling,
     check_settings,
     feasible,
     prox_of_rest,
@@ -97,7 +98,7 @@ class LocalSGD:
         L = float(Workers(problem).run(LocalShard.smoothness, x, combine="max"))
         L = batch_smoothness(problem, point, Pace.of(problem, self.batch).batch, L)
         first = 1 / (L + float(np.max(ridge(problem.penalty))))
-        return LocalState(point, 0, first, math.inf if self._exact else point.objective)
+        return LocalState(point, 0, first, math.inf if self._exact else ceiling(point))
 
     def steps(self, problem: Problem, state: LocalState) -> Iterator[LocalState]:
         return backing_off(partial(self._run, problem), state)

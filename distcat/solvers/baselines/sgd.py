@@ -16,6 +16,7 @@ from distcat.solvers.baselines.steps import (
     StepSize,
     backing_off,
     batch_smoothness,
+    ceiling,
     check_settings,
     prox_of_rest,
     ridge,
@@ -80,7 +81,7 @@ class SGD:
         if self.step_size:
             return SGDState(point, 0)
         return SGDState(
-            point, 0, _first_step(problem, point, self.batch), math.inf if self._exact else point.objective
+            point, 0, _first_step(problem, point, self.batch), math.inf if self._exact else ceiling(point)
         )
 
     def steps(self, problem: Problem, state: SGDState) -> Iterator[SGDState]:
@@ -143,7 +144,7 @@ class Adam:
         g = Workers(problem).run(_scaled_gradient, x, Pace.of(problem, self.batch).batch, 1.0)
         slope = math.sqrt(np.mean(g * g)) + self.epsilon
         first = slope * _first_step(problem, point, self.batch)
-        return SGDState(point, 0, first, math.inf if self._exact else point.objective)
+        return SGDState(point, 0, first, math.inf if self._exact else ceiling(point))
 
     def steps(self, problem: Problem, state: SGDState) -> Iterator[SGDState]:
         return backing_off(partial(self._run, problem), state)

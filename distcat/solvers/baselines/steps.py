@@ -44,6 +44,11 @@ def step_at(given: StepSize, t: int, first: float, passes: float) -> float:
     return step
 
 
+def ceiling(start: Evaluation) -> float:
+    """An objective that shows a step to be too long. Noise alone may take a fit a little above its start."""
+    return start.objective + (abs(start.objective) or 1.0)
+
+
 def backing_off(run: Callable[[Any], Iterator[Any]], state: Any) -> Iterator[Any]:
     """The states of `run`. One above the `ceiling` is undone, and the default step, `first`, is halved.
 
