@@ -49,6 +49,7 @@ HOMES = {
     ],
     "cupy": ["distcat.kernels.cuda"],
     "cupyx": ["distcat.kernels.cuda"],
+    "formulaic": ["distcat.data.tables.formulas.parsing"],
     "jax": ["distcat.problems.finite_sum.jax_function"],
     "matplotlib": ["distcat.experiments.figures"],
     "torch": ["distcat.problems.finite_sum.torch_module"],

@@ -195,6 +195,7 @@ def _unknowns(
 
     # A categorical column's first level comes last, so that it is the one to be aliased.
     order = np.concatenate([np.roll(span.features, -span.is_categorical) for span in spans]) + 1
+    order = order[~np.isin(order - 1, [feature for span in spans for feature in span.references])]
     if settings.get("l1") or "penalty" in settings:
         order = order[coefficients[0, order] != 0]
     factor = np.ones(width)
