@@ -21,6 +21,7 @@ _HOMES = {
     "Sweep": "experiments.results",
     "cauchy": "losses",
     "check_gradient": "fitting.check_gradient",
+    "check_prox": "fitting.check_prox",
     "fit": "fitting.fit",
     "fit_path": "fitting.path.fit_path",
     "huber": "losses",
@@ -45,6 +46,7 @@ if TYPE_CHECKING:
     from distcat.experiments.results import Sweep as Sweep
     from distcat.experiments.sweep import sweep as sweep
     from distcat.fitting.check_gradient import check_gradient as check_gradient
+    from distcat.fitting.check_prox import check_prox as check_prox
     from distcat.fitting.fit import fit as fit
     from distcat.fitting.path.fit_path import fit_path as fit_path
     from distcat.losses import Loss as Loss

@@ -310,3 +310,9 @@ def test_the_example_s_method_on_ray_and_unlike_shards(ray_cluster):
     )
     # Two rounds an iteration, after the survey and the step size; evaluating its iterates is not charged.
     assert run["rounds"] == 2 + 2 * run["iteration"] and run["monitoring_rounds"] > run["iteration"]
+
+
+def test_a_stored_sweep_of_version_1_opens():
+    table = distcat.Sweep.open(Path(__file__).parent / "sweep-v1").table
+    assert table["shards"].to_pylist() == [1, 1, 2, 2] and table["rounds"].to_pylist() == [2, 3, 2, 3]
+    assert_allclose(table["objective"], [0.5859375, 0.0734289617486] * 2)
