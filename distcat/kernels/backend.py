@@ -3,9 +3,8 @@
 Arguments and results are float64 arrays of the model's size. On a GPU, a method answers where it was asked:
 given device arrays it returns device arrays, and only scalars cross the bus. For `gram`, `shift` decides.
 
-A *model* has the shape (width + 1, outputs), with the intercept in its last row.
-Results are sums over rows, each row
-times its weight s_i; rows of zero weight are skipped. For row i, z_i is its prediction, offset
+A *model* has the shape (width + 1, outputs), with the intercept in its last row. Results are sums over rows,
+each row times its weight s_i; rows of zero weight are skipped. For row i, z_i is its prediction, offset
 included, u_i the loss's derivative there, and h_i >= 0 its curvature (for the multinomial loss,
 with probabilities m, the trace 1 - |m|^2).
 """

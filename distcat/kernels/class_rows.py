@@ -1,4 +1,4 @@
-"""What every back end works out on the host for `GramPlan.each_class`."""
+"""Drawing rows on the host, and what the CPU works out there for `GramPlan.each_class`."""
 
 import numpy as np
 
