@@ -20,6 +20,7 @@ from distcat.solvers.subproblem import Subproblem
 # Nanoseconds on one core, rounded from the three problems of benchmarks/sums.py.
 ROW, ENTRY = 150, 0.4  # in a call: for a row, and for each parameter that it reads
 STEP, SPARSE_STEP, AUTODIFF_STEP = 100_000, 300_000, 600_000  # an epoch's step, besides its rows
+STEP_ENTRY = 20  # and more for each parameter, in a dense step
 GPU_STEP, GPU_SPEED = 1_000_000, 100  # an estimate, from the launches in a step
 
 # These were set on the same problems, at several sizes and conditions.
@@ -48,7 +49,7 @@ def _worthwhile_batch(problem: SumProblem) -> float:
     step = AUTODIFF_STEP if isinstance(calls.function, Autodiff) else SPARSE_STEP if calls.listed else STEP
     if problem.shards.device == "cuda":
         return (step + GPU_STEP) * GPU_SPEED / (2 * row)
-    return (step + (0 if calls.listed else 20 * problem.size)) / (2 * row)
+    return (step + (0 if calls.listed else STEP_ENTRY * problem.size)) / (2 * row)
 
 
 class _Standing(NamedTuple):

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 import numpy as np
 
 import distcat
-from distcat.problems.finite_sum.layout import SparseGradient
+from distcat import SparseGradient
 
 
 def squares(w, X, y, weight, xp):

@@ -21,6 +21,8 @@ from tests.problems.sums import classification, logistic, logistic_sum, regressi
 SQUARES = FiniteSum(squares, np.zeros(6), convex=True, minimum=0.0)
 FREE_BIAS = {"l2": 0.01, "penalty_factor": {"b": 0}}
 
+both_methods = pytest.mark.parametrize("solver", ["auto", "catalyst-svrg"])
+
 
 def ridge_optimum(X, y, l2):
     w = np.linalg.solve(X.T @ X / len(y) + l2 * np.eye(X.shape[1]), X.T @ y / len(y))
@@ -66,12 +68,13 @@ def test_a_weighted_logistic_sum_matches_scikit_learn(form, solver):
     rows=st.sampled_from([1, 2, 7, 60]),
     x_unit=st.sampled_from([1e-5, 1.0, 1e5]),
     y_unit=st.sampled_from([1e-5, 1.0, 1e5]),
+    solver=st.sampled_from(["auto", "catalyst-svrg"]),
 )
-def test_the_step_is_found_and_the_gap_holds_in_any_units(seed, rows, x_unit, y_unit):
+def test_the_step_is_found_and_the_gap_holds_in_any_units(seed, rows, x_unit, y_unit, solver):
     X, y = regression(rows, seed=seed)
     X, y, l2 = X * x_unit, y * y_unit, 0.1 * x_unit**2
     with sharded(distcat.Dataset(X, y), 2) as shards:
-        result = distcat.fit(shards, SQUARES, l2=l2)
+        result = distcat.fit(shards, SQUARES, l2=l2, solver=solver)
     optimum = ridge_optimum(X, y, l2)
     assert result.converged and len(result.history) < 100
     assert all(record.gap >= record.objective - optimum * (1 + 1e-10) for record in result.history)
@@ -82,11 +85,12 @@ def test_it_converges_on_shards_that_each_have_their_own_features():
     X *= np.kron(np.eye(3), np.ones((80, 2))) * 5 + 0.05
     X[17] *= 30  # and a row that most batches do not foresee
     with sharded(distcat.Dataset(X, y), shuffle=False) as shards:
-        result = distcat.fit(shards, SQUARES, l2=1.0)
+        result = distcat.fit(shards, SQUARES, l2=1.0, solver="catalyst-svrg")
     assert result.converged and result.objective == pytest.approx(ridge_optimum(X, y, 1.0), rel=1e-6)
 
 
-def test_it_follows_a_curvature_that_falls_a_thousandfold():
+@both_methods
+def test_it_follows_a_curvature_that_falls_a_thousandfold(solver):
     def poisson(w, X, y, weight, xp):
         mean = xp.exp(X @ w)
         return weight @ (mean - y * (X @ w)), X.T @ (weight * (mean - y))
@@ -94,14 +98,15 @@ def test_it_follows_a_curvature_that_falls_a_thousandfold():
     X, _ = regression()
     y = np.random.default_rng(0).poisson(np.exp(X[:, 0] / 2)) * 1.0
     data = distcat.Dataset(X, y)
-    result = distcat.fit(data, FiniteSum(poisson, np.ones(6), convex=True), l2=0.01, tol=1e-9)
+    result = distcat.fit(data, FiniteSum(poisson, np.ones(6), convex=True), l2=0.01, tol=1e-9, solver=solver)
     built_in = distcat.fit(data, "poisson", l2=0.01, fit_intercept=False, tol=1e-10)
     assert result.converged and result.history[0].objective > 1000
     np.testing.assert_allclose(result.parameters, built_in.coef, atol=1e-4)
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
-def test_shards_of_several_blocks_and_chunks(form, monkeypatch):
+@both_methods
+def test_shards_of_several_blocks_and_chunks(form, solver, monkeypatch):
     def split(shard):
         shard.blocks = [cut(shard.blocks[0], *span) for span in ((0, 1), (1, 70), (70, shard.blocks[0].rows))]
         shard.backend = CpuBackend(shard.blocks, 6, 1)
@@ -110,11 +115,12 @@ def test_shards_of_several_blocks_and_chunks(form, monkeypatch):
     X, y = regression()
     with sharded(distcat.Dataset(form(X), y), 2) as shards:
         shards.reduce(OnEachShard(split))
-        result = distcat.fit(shards, SQUARES, l2=0.01)
+        result = distcat.fit(shards, SQUARES, l2=0.01, solver=solver)
     assert result.converged and result.objective == pytest.approx(ridge_optimum(X, y, 0.01), rel=1e-6)
 
 
-def test_a_shard_of_no_weight_and_a_lost_memory_change_nothing():
+@both_methods
+def test_a_shard_of_no_weight_and_a_lost_memory_change_nothing(solver):
     X, y = regression()
     data = distcat.Dataset(X, y, np.arange(300) >= 100)
     with sharded(data, shuffle=False) as shards:
@@ -122,7 +128,9 @@ def test_a_shard_of_no_weight_and_a_lost_memory_change_nothing():
         def forget(record):
             shards.reduce(OnEachShard(lambda shard: shard.memory.clear()))
 
-        calm, shaken = (distcat.fit(shards, SQUARES, l2=0.01, callback=call) for call in (None, forget))
+        calm, shaken = (
+            distcat.fit(shards, SQUARES, l2=0.01, solver=solver, callback=call) for call in (None, forget)
+        )
     assert calm.objective == pytest.approx(ridge_optimum(X[100:], y[100:], 0.01), rel=1e-6)
     assert np.array_equal(calm.parameters, shaken.parameters)
 

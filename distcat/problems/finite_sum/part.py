@@ -12,7 +12,6 @@ from distcat.errors import InputError
 from distcat.kernels.view import by_block
 from distcat.problems.finite_sum.definition import FiniteSum
 from distcat.problems.finite_sum.layout import Gradient, Layout
-from distcat.problems.finite_sum.threads import library_threads
 from distcat.problems.penalty import FlatPenalty
 from distcat.problems.smoothness import power_method
 from distcat.runtime.task import Shard
@@ -134,8 +133,7 @@ class SumPart:
         """The user's value and gradient, left on the device. A sparse function gets no copy of its own."""
         self.swept += len(batch.weight)
         parameters = self.layout.unflatten(own if self.calls.listed else own.copy())
-        with library_threads(getattr(self.backend, "threads", 1)):
-            answer = self.calls.function(parameters, *batch, self.xp)
+        answer = self.calls.function(parameters, *batch, self.xp)
         if not (isinstance(answer, tuple | list) and len(answer) == 2):
             raise InputError("A FiniteSum's function must return a pair: the value and the gradient.")
         value, gradient = answer

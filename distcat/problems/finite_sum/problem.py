@@ -1,6 +1,8 @@
 """F = sum_i s_i f_i / sum_i s_i + penalty, for the user's own f_i."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -9,8 +11,9 @@ from distcat.kernels.vectors import norm
 from distcat.problems.finite_sum.definition import FiniteSum
 from distcat.problems.finite_sum.part import SAMPLE, Calls, SumPart
 from distcat.problems.finite_sum.survey import SumSurvey
+from distcat.problems.finite_sum.threads import library_threads
 from distcat.problems.penalty import FlatPenalty
-from distcat.problems.problem import Evaluation, Problem
+from distcat.problems.problem import Evaluation, Operation, Problem
 from distcat.runtime.task import Reducer
 
 
@@ -33,6 +36,14 @@ class SumProblem(Problem):
         if found.is_float32:
             self.epsilon = float(np.finfo(np.float32).eps)
 
+    def gather(
+        self,
+        operation: Operation,
+        combine: Callable[[Any, Any], Any] = np.add,
+        afresh: Operation | None = None,
+    ) -> tuple[Any, ...]:
+        return super().gather(partial(_threaded, operation), combine, afresh and partial(_threaded, afresh))
+
     def evaluate_near(self, x: Array, near: Evaluation) -> Evaluation:
         loss, gradient = self.gather(partial(SumPart.totals, x=x))
         return self._evaluation(x, loss, gradient, near.curvature)
@@ -49,3 +60,8 @@ class SumProblem(Problem):
     def _curvature(at: Evaluation) -> float:
         """Where the sample is flat, that for which a gradient step has about the length of x."""
         return at.curvature or norm(at.gradient) / (1 + norm(at.x)) or 1.0
+
+
+def _threaded(operation: Operation, part: SumPart) -> tuple[Any, ...]:
+    with library_threads(part.backend):
+        return operation(part)

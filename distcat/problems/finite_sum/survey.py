@@ -11,6 +11,7 @@ from distcat.errors import InputError
 from distcat.problems.finite_sum.definition import FiniteSum
 from distcat.problems.finite_sum.layout import SparseGradient, numbers_in
 from distcat.problems.finite_sum.part import Calls, SumPart
+from distcat.problems.finite_sum.threads import library_threads
 from distcat.runtime.task import Reducer, Reduction, Shard
 
 
@@ -38,7 +39,7 @@ def _survey(calls: Calls, start: Array, shard: Shard) -> SumSurvey:
     part = SumPart(calls, 1.0, shard)
     if not part.share:
         return SumSurvey(0.0)
-    with np.errstate(over="ignore", invalid="ignore"):
+    with np.errstate(over="ignore", invalid="ignore"), library_threads(shard.backend):
         own, few = part.own(start), next(part.batches(part.sample[:8]))
         value, gradient = part.call(own, few)
         if len(part.sample) > 1:

@@ -15,8 +15,10 @@ _before: list[tuple[Any, int]] = []
 
 
 @contextmanager
-def library_threads(count: int) -> Iterator[None]:
+def library_threads(backend: object) -> Iterator[None]:
+    """Hold it for a whole task, since PyTorch restarts its threads at each change. A GPU's shard has one."""
     global _borrowers
+    count = getattr(backend, "threads", 1)
     with _lock:
         _borrowers += 1
         for library in (*_blas(), sys.modules.get("torch")):

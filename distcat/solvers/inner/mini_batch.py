@@ -83,10 +83,8 @@ class MiniBatchEpochs:
         least = epoch.least_smoothness
         smoothness = 0.0 if self.step_size else max(_smoothness(part, steps.x, size, rng), least)
         if self.momentum and isinstance(steps, DenseSteps):
-            momentum = max(
-                1 - NOISE_MARGIN * _noise(part, steps.x, size, rng) / smoothness / self.shortening, 0
-            )
-            steps = MomentumSteps(steps, momentum, math.ceil(self.passes * part.rows / size))
+            noise = NOISE_MARGIN * _noise(part, steps.x, size, rng) / (self.shortening * smoothness)
+            steps = MomentumSteps(steps, max(1 - noise, 0), math.ceil(self.passes * part.rows / size))
 
         for batches in _batches(part, size, self.passes, rng):
             for rows, batch in zip(map(len, batches), steps.staged(batches), strict=True):
@@ -95,9 +93,8 @@ class MiniBatchEpochs:
                     return (beside(epoch.start, part.share * steps.retreat()),)
                 if distance:
                     smoothness = max(smoothness, length / distance * part.rows / size)
-                steps.take(
-                    (self.step_size or self.shortening * STEP / smoothness) * rows / size, part.rows / rows
-                )
+                step = self.step_size or self.shortening * STEP / smoothness
+                steps.take(step * rows / size, part.rows / rows)
         return (beside(epoch.start, part.share * steps.last()),)
 
 

@@ -16,8 +16,6 @@ from distcat.solvers.newton.secant import Pair, pair, pair_between, remember, se
 from distcat.solvers.protocols import Traits
 from distcat.solvers.subproblem import Subproblem
 
-FEW_COLUMNS = 0.5  # a shard with a smaller share of them sends less by listing them, and gains by a copy
-
 
 @dataclass(frozen=True)
 class LBFGS:
@@ -45,11 +43,7 @@ class LBFGS:
 
     def step(self, subproblem: Subproblem, at: Evaluation) -> Evaluation:
         problem, pairs = subproblem.problem, subproblem.memory.get("pairs", ())
-        if "split" not in problem.measured and (design := problem.design):
-            is_scattered = (
-                problem.shards.count > 1 and design.columns_held(problem.shards.count) < FEW_COLUMNS
-            )
-            problem.measured["split"] = is_scattered and problem.split() is not None
+        problem.split_if_scattered()
         if problem.design and (net := problem.penalty.elastic_net):
             new, length, newest = _linear_step(subproblem, at, pairs, net)
         elif not (bounded := problem.penalty.bounded):

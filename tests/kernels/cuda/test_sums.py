@@ -9,6 +9,7 @@ from scipy import sparse
 import distcat
 from distcat.penalties import Box
 from distcat.solvers import SVRG, FourWheelCatalyst, alone
+from distcat.solvers.race import Race
 from tests.kernels.cuda.problems import fit_on_gpu
 from tests.problems.sums import classification, logistic, logistic_sum, ratings
 
@@ -64,3 +65,15 @@ def test_only_scalars_cross_the_bus_in_a_step(emulate, problem, launches, waits,
     last_epoch = costs[-24::2]  # 12 steps of two calls
     steps = np.diff(last_epoch, axis=0)
     assert len(steps) == 11 and (steps <= (launches, waits, size)).all(), steps
+
+
+def test_a_race_runs_on_the_device(gpu):
+    X, y = classification(rows=120)
+    data = distcat.Dataset(X * np.geomspace(1, 0.03, 6), y)
+    result = fit_on_gpu(data, replace(logistic_sum(6), dtype=np.float32), l2=1e-4, solver=alone(Race(12)))
+    assert (
+        result.converged
+        and result.settings["method"] == "lbfgs+svrg"
+        and result.settings["vectors"] == "cuda"
+    )
+    assert result.objective == pytest.approx(distcat.fit(data, logistic_sum(6), l2=1e-4).objective, rel=2e-6)
