@@ -1,4 +1,4 @@
-"""A two-layer network: a finite sum that is neither linear nor convex, fitted by 4WD-Catalyst."""
+"""A two-layer network: a finite sum that is neither linear nor convex, fitted by L-BFGS."""
 
 import numpy as np
 

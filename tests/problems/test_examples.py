@@ -52,8 +52,9 @@ def test_custom_method_and_schedule(run):
     assert [record.alpha for record in result.history[1:3]] == [3 / 4, 3 / 5]
 
 
-def test_two_layer_network(run):
-    found, result = run("two_layer_network")
+@pytest.mark.parametrize("folder", [".", "../tests/released/0.1.0/examples"], ids=["today's", "released"])
+def test_two_layer_network(run, folder):
+    found, result = run(f"{folder}/two_layer_network")
     assert found["explained"] > 0.9
     assert result.gap is None and result.stationarity < 1e-2
 

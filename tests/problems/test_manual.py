@@ -14,7 +14,9 @@ PAGE = Path(__file__).parents[2] / "docs" / "extending.md"
 
 @pytest.mark.parametrize("code", re.findall(r"```python\n(.*?)```", PAGE.read_text("utf-8"), re.S), ids=len)
 def test_snippet(code, tmp_path, monkeypatch):
-    results, fit = [], distcat.fit
+    for library in re.findall(r"^import (torch|jax)", code, re.M):
+        pytest.importorskip(library)
+    results, fit, is_convex = [], distcat.fit, "FiniteSum" not in code or "convex=True" in code
 
     def recording(*arguments, **settings):
         results.append(fit(*arguments, **settings))
@@ -23,4 +25,4 @@ def test_snippet(code, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(distcat, "fit", recording)
     exec(code, {"distcat": distcat, "np": np, "data": distcat.Dataset(*classification(width=4))})
-    assert results and all(result.converged and result.gap is not None for result in results)
+    assert results and all(result.converged and (result.gap is not None) == is_convex for result in results)

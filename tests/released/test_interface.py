@@ -83,4 +83,6 @@ def test_every_flag_of_the_command_is_there(folder):
 def test_the_examples_that_other_tests_run_are_the_released_ones(folder):
     """To change an example, first copy the released one into this folder, with a test that runs it."""
     released = stored(folder, "names")["examples"]
-    assert {name: make.checksum(make.HERE.parents[1] / "examples" / name) for name in released} == released
+    places = folder / "examples", make.HERE.parents[1] / "examples"
+    found = {name: next(place / name for place in places if (place / name).exists()) for name in released}
+    assert {name: make.checksum(path) for name, path in found.items()} == released
