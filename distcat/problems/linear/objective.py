@@ -1,11 +1,12 @@
 """What the user asks of a linear model, and its translation into a solver's problem."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from distcat.arrays import Array
+from distcat.data.source import Schema
 from distcat.errors import check_switch
 from distcat.kernels.backend import Frame
 from distcat.kernels.view import Fold, View
@@ -15,6 +16,7 @@ from distcat.problems.composite import Composite, scalable_groups
 from distcat.problems.linear.coordinates import choose_frame, per_column
 from distcat.problems.linear.design import Design
 from distcat.problems.linear.problem import LinearProblem
+from distcat.problems.linear.references import held_at_zero
 from distcat.problems.linear.statistics import Statistics, survey
 from distcat.problems.objective import Objective
 from distcat.problems.penalty import ElasticNet, FlatPenalty
@@ -33,6 +35,10 @@ class LinearObjective(Objective):
         super().__post_init__()
         check_switch("fit_intercept", self.fit_intercept)
         check_switch("standardize", self.standardize)
+
+    def for_schema(self, schema: Schema) -> "LinearObjective":
+        """Without an intercept, if the data's formula removes it."""
+        return self if schema.encoding.get("intercept", True) else replace(self, fit_intercept=False)
 
     def survey(self, shards: Reducer, narrow: bool = False) -> Statistics:
         # A constraint may not allow 0 for an empty column.
@@ -53,8 +59,14 @@ class LinearObjective(Objective):
             frame = frame._replace(scale=self._supported_scale(self.penalty, survey, frame.scale))
         if self.standardize:  # which leaves constant columns out
             frame = frame._replace(scale=frame.scale * (survey.variance > 0))
-        design = Design(survey, frame, is_plain_ridge, stand_in)
-        return LinearProblem(shards, design, self.flat_penalty(survey, frame), seed)
+        fixed = held_at_zero(survey, has_intercept, self._unpenalised(survey))
+        held = frame._replace(scale=frame.scale * ~fixed)
+        design = Design(survey, held, is_plain_ridge and not fixed.any(), stand_in)
+        unit = held if self.penalty is None else frame  # a `Composite` divides by it
+        return LinearProblem(shards, design, self.flat_penalty(survey, unit), seed)
+
+    def _unpenalised(self, statistics: Statistics) -> Array:
+        return ((self.l1 + self.l2) * self.factors(statistics)[1] == 0) & (self.penalty is None)
 
     def flat_penalty(self, statistics: Statistics, frame: Frame) -> FlatPenalty:
         """The penalty on x that equals the user's on w."""

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import reduce
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -30,11 +30,14 @@ class _Found(NamedTuple):
 def for_shares(objective: _Objective, shards: Reducer) -> _Objective:
     """The logistic loss becomes the binomial if a table's exposure or weight counts trials.
 
-    It takes a round if the loss classifies and the table has such a column.
+    It takes a round if the loss classifies and the table has such a column. A formula may also remove
+    the intercept.
     """
     schema = shards.schema
     table = schema.encoding.get("table", schema.encoding)
     exposure = table.get("exposure")
+    if isinstance(objective, LinearObjective):
+        objective = cast(_Objective, objective.for_schema(schema))
     if not isinstance(objective, LinearObjective) or schema.labels is not None or not schema.has_target:
         return objective
     is_logistic = objective.loss == LOSSES["logistic"]
