@@ -117,8 +117,8 @@ class Batch:
         return Batch(pa.RecordBatch.from_arrays([column], [name]), self.origin, kept=self.kept)
 
     @cached_property
-    def shared(self) -> dict[str, Any]:
-        """What several terms need of these rows, by name. The first to need it works it out."""
+    def shared(self) -> dict[Any, Any]:
+        """What several terms need of these rows. The first to need it works it out."""
         return {}
 
     def slices(self, most: int) -> Iterator["Batch"]:

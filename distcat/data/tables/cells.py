@@ -44,7 +44,7 @@ class Levels(NamedTuple):
 
     @property
     def gaps(self) -> Array:
-        return flags(pc.equal(self.texts, ""))[self.codes]
+        return are_empty(self.texts)[self.codes]
 
     def text(self, row: int) -> str:
         return self.texts[self.codes[row]].as_py()
@@ -98,10 +98,15 @@ class Cells(NamedTuple):
 
     def spellings(self) -> Levels:
         """The cells as they are written, trimmed."""
-        encoded = self._strings().dictionary_encode(null_encoding="encode")
-        texts = pc.utf8_trim_whitespace(encoded.dictionary).fill_null("")
-        gaps = pc.is_in(texts, _markers(tuple(self.markers), self.batch.decimal))
-        return Levels(pc.if_else(gaps, "", texts), encoded.indices.to_numpy())
+        shared, markers = self.batch.shared, tuple(self.markers)
+        if (key := (self.name, markers)) not in shared:
+            encoded = self._strings().dictionary_encode(null_encoding="encode")
+            texts = pc.utf8_trim_whitespace(encoded.dictionary)
+            gaps = pc.is_in(texts, _markers(markers, self.batch.decimal))
+            if gaps.true_count or texts.null_count:
+                texts = pc.if_else(gaps, "", texts).fill_null("")
+            shared[key] = Levels(texts, encoded.indices.to_numpy())
+        return shared[key]
 
     def numbers(self) -> Array:
         """The cells as finite float64, or NaN where missing. True and false are 1 and 0."""
@@ -154,7 +159,17 @@ class Cells(NamedTuple):
 
 
 def flags(mask: pa.Array) -> Array:
-    return np.asarray(mask.fill_null(False).to_numpy(zero_copy_only=False))
+    return np.asarray((mask.fill_null(False) if mask.null_count else mask).to_numpy(zero_copy_only=False))
+
+
+def are_empty(texts: pa.Array) -> Array:
+    return np.asarray(pc.binary_length(texts).to_numpy(zero_copy_only=False) == 0)
+
+
+def places(texts: pa.Array, among: pa.Array, otherwise: int = -1) -> Array:
+    """Where each text stands in `among`."""
+    found = pc.index_in(texts, among)
+    return np.asarray((found.fill_null(otherwise) if found.null_count else found).to_numpy())
 
 
 def matches(texts: pa.Array, pattern: str) -> Array:
@@ -179,7 +194,7 @@ def canonical(texts: pa.Array, batch: Batch) -> pa.Array:
         pointed = _with_point(texts, batch)
         texts = pc.if_else(pc.match_substring_regex(pointed, NUMBER), pointed, texts)
     # One gap makes pandas write a column of whole numbers as 12.0.
-    if pc.ends_with(texts, ".0").true_count or pc.ends_with(texts, "00").true_count:
+    if pc.match_substring(texts, ".0").true_count:
         ending = pc.ends_with(texts, "0").fill_null(False)
         whole = pc.replace_substring_regex(texts.filter(ending), r"^(-?\d+)\.0+$", r"\1")
         texts = pc.replace_with_mask(texts, ending, whole)

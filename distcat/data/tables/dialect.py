@@ -342,7 +342,7 @@ def _decimal(stream: Stream, body: list[TextRecord], delimiter: str, thousands: 
     sure: Counter[str] = Counter()
     unsure: dict[str, tuple[int, str]] = {}
     for row in body:
-        for cell in row.cells:
+        for cell in (cell for cell in row.cells if "." in cell or "," in cell):
             if found := re.fullmatch(r"[-+\u2212]?[\d.,' \xa0\u202f]*([.,])\d+([eE][-+]?\d+)?", cell):
                 if re.fullmatch(r"\D?[1-9]\d{0,2}[.,]\d{3}", cell):
                     unsure.setdefault(found[1], (row.offset, cell))

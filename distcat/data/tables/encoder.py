@@ -118,12 +118,15 @@ class Encoder:
         if any(entries.counts is not None for _, entries in parts):
             return self._ragged(batch, parts)
         values = np.hstack([entries.values for _, entries in parts], dtype=self.dtype)
-        slots = [np.broadcast_to(start + entries.slots, entries.values.shape) for start, entries in parts]
-        present = values != 0
-        indptr = np.zeros(batch.rows + 1, index_type(values.size))
-        np.cumsum(present.sum(axis=1), out=indptr[1:])
-        indices = np.hstack(slots, dtype=np.int32)[present]
-        return checked_csr(values[present], indices, indptr, self.encoding.width, batch.locate)
+        indices, end = np.empty(values.shape, np.int32), 0
+        for start, entries in parts:
+            indices[:, end : end + entries.values.shape[1]] = start + entries.slots
+            end += entries.values.shape[1]
+        indptr = np.arange(batch.rows + 1, dtype=index_type(values.size)) * end
+        if not (present := values != 0).all():
+            values, indices = values[present], indices[present]
+            np.cumsum(present.sum(axis=1), out=indptr[1:])
+        return checked_csr(values.ravel(), indices.ravel(), indptr, self.encoding.width, batch.locate)
 
     def _ragged(self, batch: Batch, parts: list[tuple[int, Entries]]) -> Csr:
         flat = [(start, *entries.flat()) for start, entries in parts]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ import pyarrow.compute as pc
 
 from distcat.arrays import Array
 from distcat.data.tables import profiles, spelling
-from distcat.data.tables.cells import MISSING, Cells, flags
+from distcat.data.tables.cells import MISSING, Cells, flags, matches, places
 from distcat.data.tables.profiles import Profile
 from distcat.data.tables.terms import Entries, Term, Usage
 
@@ -91,14 +92,18 @@ class OneHot(_OfOneColumn):
         return cls(column, profile.categories(column)), Usage(profile.rows, profile.missing, single=True)
 
     def entries(self, cells: Cells) -> Entries:
-        cells = cells.knowing(markers_among(self.levels))
+        cells = cells.knowing(self._markers)
         written = cells.labels()
-        found = pc.index_in(written.texts, self.levels)
-        slots = found.fill_null(-1).to_numpy()[written.codes]
-        if pc.match_substring_regex(written.texts.filter(found.is_null()), _MAY_VARY).true_count:
+        found = places(written.texts, self.levels)
+        slots = found[written.codes]
+        if (found < 0).any() and matches(written.texts.filter(found < 0), _MAY_VARY).any():
             slots = np.where(slots >= 0, slots, self._slots_by_meaning(cells))
         seen = slots >= 0
         return Entries(seen[:, None], slots[:, None], written.gaps, ~seen)
+
+    @cached_property
+    def _markers(self) -> list[str]:
+        return markers_among(self.levels)
 
     def _slots_by_meaning(self, cells: Cells) -> Array:
         texts, codes = cells.levels()

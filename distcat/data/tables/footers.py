@@ -56,7 +56,8 @@ class RowShape:
         body = [cells for cells in body if len(cells) == fields]
         sums = {}
         for j, column in enumerate(zip(*body, strict=True)):
-            values = [value for cell in column if (value := _value(cell, decimal)) is not None]
+            known = {cell: _value(cell, decimal) for cell in set(column)}
+            values = [value for cell in column if (value := known[cell]) is not None]
             if 2 * len(values) > sum(cell not in gaps for cell in column):
                 sums[j] = Sum(sum(values), max(map(abs, values)), min(values) < 0, is_all)
         return RowShape(delimiter, decimal, fields, sums, frozenset(gaps), any(map(is_called_total, body)))

@@ -122,7 +122,7 @@ def of_levels(source: Cells) -> Profile:
 
 def of_words(levels: cells.Levels) -> Profile:
     texts, codes = levels
-    gaps = cells.flags(pc.equal(texts, ""))
+    gaps = cells.are_empty(texts)
     absent = int(gaps[codes].sum())
     return Profile(missing=absent, words=len(codes) - absent, levels=texts.filter(~gaps).unique())
 
@@ -137,14 +137,19 @@ def _of_text(source: Cells) -> Profile:
     texts, codes = spelled = source.spellings()
     counts = np.bincount(codes, minlength=len(texts))
     values, other = cells.parse(texts, batch, ())
-    profile = of_numbers(values[codes], source)
-    if (markers := other & cells.flags(pc.is_in(texts, pa.array(source.missing, pa.string())))).any():
+    profile = Profile(missing=len(codes)) if np.isnan(values).all() else of_numbers(values[codes], source)
+    markers = other & False
+    if not source.markers:  # or they would be gaps by now
+        markers = other & cells.flags(pc.is_in(texts, pa.array(source.missing, pa.string())))
+    if markers.any():
         other, count = other & ~markers, int(counts[markers].sum())
         profile = replace(profile, missing=profile.missing - count, markers=count)
     words = other
     if other.any():
-        dates = other & cells.matches(texts, cells.DATE)
-        formatted = other & ~dates & cells.matches(texts, cells.FORMATTED)
+        dates = formatted = other & ~cells.flags(pc.ascii_is_alnum(texts))
+        if dates.any():  # the patterns take longer to compile than a batch of plain words takes to read
+            dates = other & cells.matches(texts, cells.DATE)
+            formatted = other & ~dates & cells.matches(texts, cells.FORMATTED)
         words = other & ~dates & ~formatted
         row = int(other[codes].argmax())
         profile = replace(
@@ -157,7 +162,7 @@ def _of_text(source: Cells) -> Profile:
             trues=int(counts[cells.flags(pc.equal(pc.ascii_lower(texts), "true"))].sum()),
             first_other=batch.cell(row, source.name, spelled.text(row)),
         )
-    figures = texts.filter(~words & cells.flags(pc.not_equal(texts, "")))
+    figures = texts.filter(~words & ~cells.are_empty(texts))
     return replace(profile, figures=cells.canonical(figures, batch).unique())
 
 

@@ -18,7 +18,8 @@ _SORTED_BY = rf"^(?:(?P<number>{_AMOUNT})|[(\[](?P<start>{_AMOUNT}|-inf), .*[)\]
 
 def respelled(texts: pa.Array) -> pa.Array:
     """`True` is `true`, `1e-05` is `0.00001`, and `2024-03-01T00:00:00.000` is `2024-03-01`."""
-    chosen = pc.match_substring_regex(texts, _RESPELLED)
+    is_plain = not pc.ascii_is_alnum(texts).false_count  # so a far shorter pattern will do
+    chosen = pc.match_substring_regex(texts, _TRUTH if is_plain else _RESPELLED)
     if not chosen.true_count:
         return texts
     some = times.spelled(texts.filter(chosen))

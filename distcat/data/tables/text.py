@@ -13,7 +13,7 @@ from pyarrow import csv
 from distcat.arrays import Array
 from distcat.data.tables import records
 from distcat.data.tables.batch import Batch, Form, tidy
-from distcat.data.tables.cells import MISSING, flags
+from distcat.data.tables.cells import MISSING, are_empty
 from distcat.data.tables.dialect import Dialect, ragged, sniff, too_long
 from distcat.data.tables.limits import MAX_LINE
 from distcat.data.tables.options import TableOptions
@@ -61,36 +61,37 @@ class TextFile:
         chosen = [j for j, name in enumerate(dialect.names) if name in wanted] or [0]
         unread = dialect.trailing and dialect.fields - 1 not in chosen
         for offset, chunk, notes in self._chunks(first, None if end is None else self._boundary(end)):
-            table, forms = self._with_forms(chunk, offset, chosen)
-            empty = _blank_rows(table)
+            table, forms = self._with_forms(chunk, offset, [*chosen, *[dialect.fields - 1] * unread])
+            if (empty := _blank_rows(table)) is not None and table.num_columns < dialect.fields:
+                empty = _blank_rows(self._parse(chunk, offset))
             origin = _Lines(self.stream, dialect.delimiter, offset, len(chunk), empty)
             if dialect.fields == 1 and _EMPTY_LINE.search(chunk):
                 notes += (f"Skipped the empty lines of {self.stream.name}. Write NA for a missing value.",)
-            if unread and not (blank := _is_blank(table.column(dialect.fields - 1))).all():
+            if unread and not (blank := _is_blank(table.column(len(chosen)))).all():
                 raise InputError(
                     f"{origin(int(blank.argmin()))}: a value follows the delimiter that ends earlier rows. "
                     "Remove it, or name its column in a header."
                 )
             if table.num_rows:
-                (data,) = table.select(chosen).combine_chunks().to_batches()
+                (data,) = table.select(range(len(chosen))).combine_chunks().to_batches()
                 data, notes = data.rename_columns([dialect.names[j] for j in chosen]), dialect.notes + notes
                 marks = dialect.decimal, dialect.thousands
                 yield Batch(data, origin, False, *marks, notes, forms=forms, blank=empty)
 
     def _with_forms(self, chunk: bytes, offset: int, chosen: list[int]) -> tuple[pa.Table, dict[str, Form]]:
         """Where text has quotes, `"NA"` is a level and `NA` is missing. Only a second parse tells which."""
-        table, names = self._parse(chunk, offset), self.dialect.names
+        table, names = self._parse(chunk, offset, chosen), self.dialect.names
         forms: dict[str, Form] = {
             name: "quoted" if form == "text" else form for name, form in self.dialect.forms.items()
         }
         bare_as_null = None
-        for j in chosen:
-            if self.dialect.forms.get(names[j]) != "text":
+        for k, j in enumerate(chosen):
+            if j == len(names) or self.dialect.forms.get(names[j]) != "text":
                 continue
-            markers = table.column(j).filter(pc.is_in(table.column(j), pa.array(MISSING))).unique()
+            markers = table.column(k).filter(pc.is_in(table.column(k), pa.array(MISSING))).unique()
             if any(f'"{marker}"'.encode() in chunk for marker in markers.to_pylist()):
-                bare_as_null = bare_as_null or self._parse(chunk, offset, MISSING)
-                table = table.set_column(j, str(j), bare_as_null.column(j).fill_null(""))
+                bare_as_null = bare_as_null or self._parse(chunk, offset, chosen, MISSING)
+                table = table.set_column(k, str(j), bare_as_null.column(k).fill_null(""))
                 forms[names[j]] = "text"
         return table, forms
 
@@ -143,8 +144,10 @@ class TextFile:
         if cut:
             yield offset, rest[:cut], notes
 
-    def _parse(self, chunk: bytes, offset: int, nulls: Sequence[str] = ()) -> pa.Table:
-        """Cells that are among `nulls`, and have no quotes, are null."""
+    def _parse(
+        self, chunk: bytes, offset: int, chosen: Sequence[int] = (), nulls: Sequence[str] = ()
+    ) -> pa.Table:
+        """The `chosen` fields, or all. Cells that are among `nulls`, and have no quotes, are null."""
         dialect = self.dialect
         if not chunk.isascii():
             self.stream.check_utf8(chunk, offset)
@@ -160,6 +163,7 @@ class TextFile:
                 ),
                 csv.ConvertOptions(
                     column_types=dict.fromkeys(fields, pa.string()),
+                    include_columns=list(map(str, chosen)),
                     check_utf8=False,
                     null_values=nulls,
                     strings_can_be_null=bool(nulls),
@@ -210,7 +214,7 @@ class _Lines:
 
 
 def _is_blank(column: pa.ChunkedArray) -> Array:
-    return flags(pc.equal(pc.utf8_trim_whitespace(column), ""))
+    return are_empty(pc.utf8_trim_whitespace(column))
 
 
 def _blank_rows(table: pa.Table) -> Array | None:

@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 from distcat.arrays import Array
 from distcat.data.tables import spelling
 from distcat.data.tables.batch import tidy
+from distcat.data.tables.cells import are_empty, places
 from distcat.data.tables.features import MISSING_LEVEL, OneHot
 from distcat.data.tables.formulas.expressions import Columns
 from distcat.data.tables.formulas.factors import Factor, Seen
@@ -42,7 +43,7 @@ class LevelCounts(NamedTuple):
         return LevelCounts(texts, counts, pa.concat_arrays([self.order, later.order]).unique())
 
     def places_in(self, texts: pa.Array, otherwise: int = -1) -> Array:
-        return np.asarray(pc.index_in(self.texts, texts).fill_null(otherwise).to_numpy())
+        return places(self.texts, texts, otherwise)
 
 
 @dataclass(frozen=True)
@@ -115,7 +116,7 @@ class Category(_Levelled):
         codes = distinct.indices.to_numpy()[levels.codes]
         counts = np.bincount(codes, minlength=len(distinct.dictionary))
         tally = LevelCounts(distinct.dictionary, counts, levels.texts[:0] if order is None else order)
-        return Seen(tally, int(counts[tally.places_in(pa.array([""])) == 0].sum()), codes)
+        return Seen(tally, int(counts[are_empty(tally.texts)].sum()), codes)
 
     def check_size(self, tally: LevelCounts) -> None:
         if len(tally.texts) > (limit := MAX_POOLED if self.pools else MAX_LEVELS):

@@ -17,7 +17,7 @@ from distcat.data.tables.formulas.categories import Category, LevelCounts
 from distcat.data.tables.formulas.expressions import Columns
 from distcat.data.tables.formulas.factors import Factor
 from distcat.data.tables.formulas.numbers import Number
-from distcat.data.tables.formulas.products import Product
+from distcat.data.tables.formulas.products import Product, mixed_radix
 from distcat.data.tables.limits import MAX_COMBINATIONS, MAX_ENTRIES
 from distcat.data.tables.profiles import Profile
 from distcat.data.tables.terms import Term, Usage
@@ -128,7 +128,7 @@ class Formula:
             return None
         if math.prod(widths) >= 2**63:
             raise _too_many(term)
-        return np.unique(np.ravel_multi_index(slots, widths))
+        return np.unique(mixed_radix(slots, widths))
 
 
 class FormulaSummary(NamedTuple):
@@ -154,15 +154,13 @@ class FormulaSummary(NamedTuple):
         }
         combinations = {}
         for term, names in self.formula.crosses.items():
-            codes = [
-                np.append(ours, places[name][theirs])
-                if name in places
-                else np.zeros(len(ours) + len(theirs), int)
-                for name, ours, theirs in zip(
-                    names, self.combinations[term], later.combinations[term], strict=True
-                )
-            ]
-            combinations[term] = _distinct(codes, [_size(summaries[name]) for name in names])
+            codes = np.hstack([earlier := self.combinations[term], later.combinations[term]])
+            for own, name in zip(codes, names, strict=True):
+                if name in places:
+                    own[earlier.shape[1] :] = places[name][own[earlier.shape[1] :]]
+                else:
+                    own[:] = 0
+            combinations[term] = _distinct(list(codes), [_size(summaries[name]) for name in names])
             if combinations[term].shape[1] > MAX_COMBINATIONS:
                 raise _too_many(term)
         return FormulaSummary(
@@ -178,7 +176,7 @@ def _distinct(codes: list[Any], sizes: list[int]) -> Array:
     """The distinct columns of the matrix whose rows are `codes`."""
     if (possible := math.prod(sizes)) >= 2**63:
         return np.unique(np.array(codes, np.int32), axis=1)
-    keys = np.ravel_multi_index(codes, sizes)
+    keys = mixed_radix(codes, sizes)
     if possible <= 32 * len(keys):  # marking them is then faster than sorting
         occurs = np.zeros(possible, bool)
         occurs[keys] = True

@@ -96,7 +96,7 @@ class Parsed:
     def _stand_in(self, token: Token) -> str:
         text = token.token
         if token.kind is Token.Kind.OPERATOR:
-            return " in " if text == "in" else text
+            return "%in%" if text == "in" else text
         if token.kind not in (Token.Kind.NAME, Token.Kind.PYTHON) or text == ".":
             return text
         if token.kind is Token.Kind.PYTHON and text.startswith("offset("):

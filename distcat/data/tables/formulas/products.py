@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any
@@ -21,7 +22,7 @@ from distcat.data.tables.terms import Entries, Term
 FACTORS: dict[str, type[Factor]] = {
     factor.kind: factor for factor in (Number, Spline, Polynomial, Category, Bins, Hash, Tags, Words)
 }
-_LARGEST_TABLE = 2**22  # of all possible combinations; beyond it they are searched for
+_SPARSEST = 32  # possible combinations to each that occurs; beyond it a table of them all takes too much room
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,17 +91,27 @@ class Product(Term):
             product = _times(product, part, width)
         return product
 
+    @cached_property
+    def _places(self) -> Array | None:
+        """Of every possible combination among those that occur, or -1. None if few of them do."""
+        assert self.occurring is not None
+        if (possible := math.prod(self._widths(self._crossed))) > _SPARSEST * len(self.occurring):
+            return None
+        places = np.full(possible, -1, np.int32)
+        places[self.occurring] = np.arange(len(self.occurring))
+        return places
+
     def _cross(self, parts: list[Entries]) -> Entries:
         assert self.occurring is not None
-        keys = np.ravel_multi_index([part.slots for part in parts], self._widths(self._crossed))
-        if math.prod(self._widths(self._crossed)) <= _LARGEST_TABLE:
-            places = np.zeros(math.prod(self._widths(self._crossed)), np.int32)
-            places[self.occurring] = np.arange(len(self.occurring))
-            slots = places[keys]
-        else:
+        keys = mixed_radix([part.slots for part in parts], self._widths(self._crossed))
+        if self._places is None:
             slots = np.searchsorted(self.occurring, keys).clip(max=len(self.occurring) - 1)
-        seen = reduce(np.logical_and, (part.values for part in parts), self.occurring[slots] == keys)
-        return Entries(seen, slots, reduce(np.logical_or, (part.gaps for part in parts)), ~seen[:, 0])
+            occurs = self.occurring[slots] == keys
+        else:
+            occurs = (slots := self._places.take(keys)) >= 0
+        seen = reduce(np.logical_and, (part.values for part in parts), occurs)
+        gaps = reduce(np.logical_or, (part.gaps for part in parts))
+        return Entries(seen, np.maximum(slots, 0), gaps, ~seen[:, 0])
 
     def coordinates(self, slots: Any) -> list[Any]:
         """For each factor, its own slot in each of these features."""
@@ -141,6 +152,15 @@ class Product(Term):
         size = math.prod(term._widths(term._crossed))
         fits = keys.ndim == 1 and len(keys) and term._crossed and keys[0] >= 0 and keys[-1] < size < 2**63
         return term if fits and (np.diff(keys) > 0).all() else None
+
+
+def mixed_radix(digits: Sequence[Any], sizes: Sequence[int]) -> Array:
+    """`numpy.ravel_multi_index` without its checks, which take most of its time."""
+    keys = np.array(digits[0], np.int64)
+    for digit, size in zip(digits[1:], sizes[1:], strict=True):
+        keys *= size
+        keys += digit
+    return keys
 
 
 def _times(left: Entries, right: Entries, width: int) -> Entries:
