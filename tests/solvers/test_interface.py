@@ -124,7 +124,7 @@ class Descent:
         ("sgd", 4, 1),
         ("scaffold", 1, 1),
     ],
-    ids=str,
+    ids=lambda value: None if isinstance(value, str | int) else type(value).__name__,
 )
 def test_monitoring_is_counted_apart_and_nothing_is_left_out(shards, tmp_path, solver, rounds, passes):
     before = shards.rounds, shards.bytes

@@ -55,7 +55,7 @@ def estimate(sums: Sums, unknowns: Unknowns) -> Estimates:
         totals = sums["clusters"].sums[:, kept]
         covariance = bread @ (totals.T @ totals).toarray() @ bread
     elif "squares" in sums or unknowns.ridge.any():
-        meat: Array = sums.get("squares", information)
+        meat = np.asarray(sums.get("squares", information))
         covariance = bread @ meat[within] @ bread
     else:
         covariance = bread.copy()

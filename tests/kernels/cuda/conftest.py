@@ -9,11 +9,14 @@ from tests.kernels.cuda.emulator.standin import Cupy
 
 
 @pytest.fixture(scope="session")
-def builds(tmp_path_factory):
+def builds(tmp_path_factory, request):
     """The folder in which the emulator compiles each source once."""
     if sys.platform != "linux" or shutil.which("g++") is None:
         pytest.skip("the emulator needs Linux and g++")
-    return tmp_path_factory.mktemp("emulator")
+    own = tmp_path_factory.getbasetemp()
+    folder = (own.parent if hasattr(request.config, "workerinput") else own) / "emulator"  # for all workers
+    folder.mkdir(exist_ok=True)
+    return folder
 
 
 @pytest.fixture(autouse=True)
