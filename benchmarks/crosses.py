@@ -128,11 +128,12 @@ def main(flights: Path, repeats: int, output: Path) -> None:
 
 
 _METHOD = f"""
-`python benchmarks/crosses.py flights.csv.gz` takes the {{rows:,}} flights of nycflights13 that have an arrival
-delay, and adds the columns `date` and `late`. Times are the best of {{repeats}}, with imports off the clock.
-distcat's is that of `Cluster.load` in one process: both readings of the file, to the finished sparse rows. Vowpal
-Wabbit's is one pass of its default learner with the same 15 crosses, hashed to 18 bits, on its two threads;
-writing its file is off the clock. The fits are logistic, with l2 = {RIDGE:g} / rows and `tol={TOL:g}`.
+`python benchmarks/crosses.py flights.csv.gz` takes the {{rows:,}} flights of nycflights13 that have an
+arrival delay, and adds the columns `date` and `late`. Times are the best of {{repeats}}, with imports off the
+clock. distcat's is that of `Cluster.load` in one process: both readings of the file, to the finished sparse
+rows. Vowpal Wabbit's is one pass of its default learner with the same 15 crosses, hashed to 18 bits, on its
+two threads; writing its file is off the clock. The fits are logistic, with l2 = {RIDGE:g} / rows and
+`tol={TOL:g}`.
 """
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import copy
 import inspect
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol
@@ -10,9 +11,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from distcat.arrays import Array, group_sums, module_of, placed
-from distcat.errors import InputError, check_positive
+from distcat.errors import InputError, check_choice, check_positive, is_number
 
-__all__ = ["MCP", "PENALTIES", "Box", "GroupLasso", "NonNegative", "Penalty", "Simplex"]
+__all__ = ["MCP", "PENALTIES", "Box", "ByName", "GroupLasso", "NonNegative", "Penalty", "Simplex"]
 
 
 class Penalty(Protocol):
@@ -240,6 +241,52 @@ class MCP:
         # From step = gamma on, the prox's own objective is concave near zero: it keeps w or drops it.
         hard = size * (size > self.strength * np.sqrt(step * self.gamma))
         return np.sign(w) * np.where(slack > 0, firm, hard)
+
+
+@dataclass(frozen=True)
+class ByName:
+    """Constraints and group penalties on the columns, terms or features of a linear model with one output.
+
+    They combine with each other, with `l1`, `l2` and `penalty_factor`, and with `fit_path`.
+
+    Parameters
+    ----------
+    bounds : dict
+        From a name to the least and the greatest coefficient of its features. None is no bound.
+    monotone : dict
+        From a name to "increasing" or "decreasing": the effect of a number or a spline, or of bins or
+        levels in their order.
+    groups : dict
+        From a name to a strength s. It adds s sqrt(k) |w| for its k features, which zeroes them together.
+
+    Examples
+    --------
+    >>> penalty = ByName(bounds={"power": (0, None)}, monotone={"bm": "increasing"}, groups={"zone": 0.01})
+    """
+
+    bounds: Mapping[str, tuple[float | None, float | None]] = field(default_factory=dict)
+    monotone: Mapping[str, str] = field(default_factory=dict)
+    groups: Mapping[str, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name, given in vars(self).items():
+            if not isinstance(given, Mapping):
+                raise InputError(f"{name} must be a dict whose keys are names, not {given!r}.")
+        for name, pair in self.bounds.items():
+            is_pair = isinstance(pair, tuple | list) and len(pair) == 2
+            if not (is_pair and all(side is None or is_number(side) for side in pair)):
+                raise InputError(f"The bounds of {name!r} must be two numbers or None, not {pair!r}.")
+            low, high = self.limits(name)
+            if not (low <= high and low < math.inf and high > -math.inf):
+                raise InputError(f"No number lies within the bounds of {name!r}. Give the lower one first.")
+        for name, direction in self.monotone.items():
+            check_choice(f"The direction of {name!r}", direction, ("increasing", "decreasing"))
+        for name, strength in self.groups.items():
+            check_positive(f"The strength of the group {name!r}", strength)
+
+    def limits(self, name: str) -> tuple[float, float]:
+        low, high = self.bounds[name]
+        return -math.inf if low is None else low, math.inf if high is None else high
 
 
 PENALTIES: dict[str, type[Penalty]] = {

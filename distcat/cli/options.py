@@ -1,6 +1,6 @@
 """The options that commands share. Each is named after the library's argument that it sets."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import click
@@ -43,6 +43,29 @@ class _ListingLosses(click.Option):
 
 def _class_weights(ctx: click.Context, param: click.Parameter, values: Sequence[str]) -> Any:
     return "balanced" if list(values) == ["balanced"] else named_numbers(ctx, param, values)
+
+
+def _pairs(param: click.Parameter, values: Sequence[str]) -> Iterator[tuple[str, str]]:
+    """From a repeated NAME=VALUE. The name may hold `=` too."""
+    for text in values:
+        name, _, value = text.rpartition("=")
+        if not name:
+            raise click.BadParameter(f"{text!r} does not have the form {param.metavar}.")
+        yield name, value
+
+
+def _bounds(ctx: click.Context, param: click.Parameter, values: Sequence[str]) -> dict[str, Any]:
+    bounds = {}
+    for name, text in _pairs(param, values):
+        if len(sides := text.split(":")) != 2:
+            raise click.BadParameter(f"{text!r} does not have the form LOW:HIGH. Either may be empty.")
+        bounds[name] = tuple(click.FLOAT(side, param, ctx) if side else None for side in sides)
+    return bounds
+
+
+def _directions(ctx: click.Context, param: click.Parameter, values: Sequence[str]) -> dict[str, str]:
+    choice = click.Choice(["increasing", "decreasing"])
+    return {name: choice.convert(text, param, ctx) for name, text in _pairs(param, values)}
 
 
 def _penalties(ctx: click.Context, param: click.Parameter, text: str | None) -> int | list[float] | None:
@@ -132,6 +155,27 @@ PROBLEM = Section(
             "--penalty-factor",
             "NAME=F",
             "Multiply the penalties of a feature, term or column by F. Repeatable.",
+            multiple=True,
+            callback=named_numbers,
+        ),
+        _option(
+            "--bounds",
+            "NAME=LOW:HIGH",
+            "Bound the coefficients of a feature, term or column. Repeatable.",
+            multiple=True,
+            callback=_bounds,
+        ),
+        _option(
+            "--monotone",
+            "NAME=WAY",
+            "Make an effect increasing or decreasing. Repeatable.",
+            multiple=True,
+            callback=_directions,
+        ),
+        _option(
+            "--group-lasso groups",
+            "NAME=S",
+            "Penalise a term or column as one group, with strength S. Repeatable.",
             multiple=True,
             callback=named_numbers,
         ),
@@ -282,7 +326,7 @@ SWEEP_PROBLEM = Section(
         _ListingLosses(
             ["--loss"], metavar="NAME", required=True, help="One of {names}; or module:object, a FiniteSum."
         ),
-        *PROBLEM.options[1:],
+        *(option for option in PROBLEM.options[1:] if option.name not in ("bounds", "monotone", "groups")),
     ],
 )
 

@@ -3,10 +3,11 @@
 from typing import Any
 
 from distcat.cli.workers import Options
+from distcat.data.origins import by_name
 from distcat.data.source import Schema
 from distcat.errors import InputError
 from distcat.losses import LOSSES, Loss, as_loss
-from distcat.model.coefficients import by_name
+from distcat.penalties import ByName
 
 
 def named_loss(problem: Options) -> Loss | None:
@@ -24,6 +25,8 @@ def objective_arguments(problem: Options, schema: Schema) -> Options:
     arguments = switches(problem)
     if "penalty_factor" in problem:
         arguments["penalty_factor"] = by_name(problem["penalty_factor"], schema)
+    if named := {name: problem[name] for name in ("bounds", "monotone", "groups") if name in problem}:
+        arguments["penalty"] = ByName(**named)
     if isinstance(weights := problem.get("class_weight"), dict):
         weights = {_label(text, schema): weight for text, weight in weights.items()}
     return arguments | {"class_weight": weights}

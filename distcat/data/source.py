@@ -38,6 +38,11 @@ def is_table(encoding: dict[str, Any]) -> bool:
     return encoding.get("format") == "table"
 
 
+def numbering(encoding: dict[str, Any]) -> tuple[str, int]:
+    """The prefix and first number for features without names. LIBSVM's go by their indices in the file."""
+    return ("", encoding["base"]) if encoding.get("format") == "libsvm" else ("x", 0)
+
+
 Loader = Callable[[], Sequence[Block]]
 """Reads one shard, on its worker. It pickles, and gives the same rows on every call.
 

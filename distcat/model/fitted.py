@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from distcat.arrays import Array
+from distcat.data.source import numbering
 from distcat.losses import Loss
 
 
@@ -27,11 +28,6 @@ class Fitted:
     def matrix(self) -> Array:
         """Shape (features + 1, outputs), with the intercept last, as kernels take it."""
         return np.vstack([np.atleast_2d(self.coef).T, np.atleast_1d(self.intercept)])
-
-
-def numbering(encoding: dict[str, Any]) -> tuple[str, int]:
-    """The prefix and first number for features without names. LIBSVM's go by their indices in the file."""
-    return ("", encoding["base"]) if encoding.get("format") == "libsvm" else ("x", 0)
 
 
 def largest(coef: Array, count: int) -> list[int]:

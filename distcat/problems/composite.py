@@ -10,7 +10,7 @@ import numpy as np
 
 from distcat.arrays import Array, beside, is_on_device, module_of, on_host, placed, soft
 from distcat.errors import InputError, has_methods
-from distcat.penalties import Box, NonNegative, Penalty, Simplex, copy_for, runs_on_device
+from distcat.penalties import Box, ByName, NonNegative, Penalty, Simplex, copy_for, runs_on_device
 from distcat.problems.penalty import Bounded, ElasticNet, Simplices, feasible
 from distcat.problems.scaled import Entrywise, GroupNorms, OnSimplices, Opaque, ScaledProx
 
@@ -35,6 +35,8 @@ def scalable_groups(penalty: Penalty, width: int) -> Array:
 
 def check_penalty(penalty: Any, l1: float, penalty_factor: Any) -> None:
     """Refuse what is not a penalty, or has no prox together with the other terms."""
+    if isinstance(penalty, ByName):
+        return
     if not has_methods(penalty, "value", "prox"):
         raise InputError(
             f"penalty must be an object with `value` and `prox`, not {penalty!r}. "
@@ -115,7 +117,9 @@ class Composite:
         if not self._is_separable:
             return np.tile(np.arange(self.size) >= math.prod(self.shape), (2, 1))
         with np.errstate(all="ignore"):
-            return np.array([self.prox(np.full(self.size, far), FAR**3) == far for far in (FAR, -FAR)])
+            sides = np.array([self.prox(np.full(self.size, far), FAR**3) == far for far in (FAR, -FAR)])
+        sides[:, getattr(self.penalty, "tied", [])] = False
+        return sides
 
     @cached_property
     def scaled(self) -> ScaledProx:

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from distcat.errors import check_number
-from distcat.penalties import Penalty
 from distcat.problems.composite import check_penalty
 from distcat.problems.problem import Problem
 from distcat.runtime.task import Reducer
@@ -17,7 +16,7 @@ class Objective:
     loss: Any
     l1: float = 0.0
     l2: float = 0.0
-    penalty: Penalty | None = None
+    penalty: Any = None  # a `Penalty`, or for a linear model `ByName`
     penalty_factor: Any = None
 
     def __post_init__(self) -> None:

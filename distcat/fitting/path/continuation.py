@@ -17,7 +17,7 @@ from distcat.problems.problem import Cut, Evaluation
 from distcat.solvers.auto import choose
 from distcat.solvers.outer.alone import AloneState
 from distcat.solvers.protocols import Solver, State, traits_of
-from distcat.solvers.subproblem import Subproblem, linear_elastic_net
+from distcat.solvers.subproblem import Subproblem
 
 PROHIBITIVE = 1e100  # an L1 penalty that no slope exceeds
 
@@ -31,7 +31,8 @@ class Continuation:
     """Each fit starts from those before it. Its status is for the caller to report: nothing warns."""
 
     def __init__(self, session: Session, objective: LinearObjective, l1_ratio: float) -> None:
-        self.session, self.design = session, linear_elastic_net(session.problem, "A path")[0]
+        assert session.problem.design is not None
+        self.session, self.design = session, session.problem.design
         self.last: Evaluation | None = None  # the latest answer
         self._objective, self._l1_ratio, self._earlier = objective, l1_ratio, Extrapolation()
         self._anchors: list[Cut] = []
@@ -85,8 +86,9 @@ class Continuation:
             point = predict(h, last._replace(x=x, gradient=gradient))
             state: Any = AloneState(point if point.objective <= last.objective else last, h.memory)
         else:
-            crossed = (linear_elastic_net(problem, "A path")[1].l1 > 0) & (x * last.x <= 0)
-            state = solver.start(problem, np.where(crossed, 0.0, x))
+            if (net := problem.penalty.elastic_net) is None:  # a guess might break a constraint
+                x = last.x
+            state = solver.start(problem, np.where((net.l1 > 0) & (x * last.x <= 0), 0.0, x) if net else x)
             if not state.point.objective <= last.objective:
                 state = solver.start(problem, last.x)
             state = state._replace(memory=self._memory) if self._memory else state

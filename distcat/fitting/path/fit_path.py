@@ -15,6 +15,7 @@ from distcat.model.path.curve import choose, curves
 from distcat.model.path.result import Path, Step
 from distcat.model.predict import loaded_like
 from distcat.model.scoring.scores import names_for
+from distcat.penalties import ByName
 from distcat.problems.finite_sum.definition import FiniteSum
 from distcat.problems.linear.objective import LinearObjective
 from distcat.problems.linear.shares import for_shares
@@ -37,6 +38,7 @@ def fit_path(
     metric: str | None = None,
     rule: str = "best",
     fit_intercept: bool = True,
+    penalty: ByName | None = None,
     penalty_factor: Any = None,
     standardize: bool = False,
     class_weight: Any = None,
@@ -70,6 +72,8 @@ def fit_path(
         as suits the loss. Default: the one that measures the loss itself.
     rule : {"best", "one_se"}
         The best mean score, or the largest penalty within a standard error of it.
+    penalty : distcat.penalties.ByName, optional
+        Bounds, monotone effects and group penalties, which are the same at every step.
     time_limit : float, optional
         Seconds for the whole run.
     callback : callable, optional
@@ -95,8 +99,10 @@ def fit_path(
             "fit_path takes the loss of a linear model, not a FiniteSum. "
             "Call fit for each penalty, with the last result as warm_start."
         )
+    if not isinstance(penalty, ByName | None):
+        raise InputError("A path's penalty must be a ByName. For another, call fit at each strength.")
     objective = LinearObjective(
-        as_loss(loss), 0.0, 0.0, None, penalty_factor, fit_intercept, standardize, class_weight
+        as_loss(loss), 0.0, 0.0, penalty, penalty_factor, fit_intercept, standardize, class_weight
     )
     budget, wanted = Budget(tol, max_iter, time_limit), grid.checked(penalties)
     is_idle = metric is not None and folds is None and validation is None

@@ -145,6 +145,12 @@ class Search:
             raise InputError(
                 "Every penalty_factor is 0, so there is no path. Use fit, or penalise a feature."
             )
+        if (named := self._objective.penalty) and any(
+            low > 0 or high < 0 for low, high in map(named.limits, named.bounds)
+        ):
+            raise InputError(
+                "A bound excludes 0, so no penalty zeroes every coefficient. List the penalties."
+            )
         self._passes += fits.to_null(self._remaining()).passes
         assert fits.last is not None
         return np.geomspace(*grid.useful_range(fits.design, fits.last, factors, self._l1_ratio), count)

@@ -1,5 +1,6 @@
 """What the user asks of a linear model, and its translation into a solver's problem."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,11 +8,11 @@ import numpy as np
 
 from distcat.arrays import Array
 from distcat.data.source import Schema
-from distcat.errors import check_switch
+from distcat.errors import InputError, check_switch
 from distcat.kernels.backend import Frame
 from distcat.kernels.view import Fold, View
 from distcat.losses import Loss
-from distcat.penalties import Penalty
+from distcat.penalties import Box, ByName, Penalty
 from distcat.problems.composite import Composite, scalable_groups
 from distcat.problems.linear.coordinates import choose_frame, per_column
 from distcat.problems.linear.design import Design
@@ -35,10 +36,20 @@ class LinearObjective(Objective):
         super().__post_init__()
         check_switch("fit_intercept", self.fit_intercept)
         check_switch("standardize", self.standardize)
+        if isinstance(self.penalty, ByName) and (self.standardize or self.loss.multiclass):
+            raise InputError(
+                "Bounds, monotone effects and groups by name need a loss with one output, and do not combine "
+                "with standardize. Scale columns in a formula, with scale()."
+            )
 
     def for_schema(self, schema: Schema) -> "LinearObjective":
-        """Without an intercept, if the data's formula removes it."""
-        return self if schema.encoding.get("intercept", True) else replace(self, fit_intercept=False)
+        """With the penalty factors' names looked up, and no intercept if the data's formula removes it."""
+        own = self if schema.encoding.get("intercept", True) else replace(self, fit_intercept=False)
+        if not isinstance(self.penalty_factor, Mapping):
+            return own
+        from distcat.data.origins import by_name  # slow to import
+
+        return replace(own, penalty_factor=by_name(self.penalty_factor, schema))
 
     def survey(self, shards: Reducer, narrow: bool = False) -> Statistics:
         # A constraint may not allow 0 for an empty column.
@@ -56,17 +67,39 @@ class LinearObjective(Objective):
         has_intercept = bool(self.fit_intercept) or stand_in is not None
         frame = choose_frame(survey, self.l2 * self.factors(survey)[1], rank, has_intercept, centre, scale)
         if self.penalty is not None:
-            frame = frame._replace(scale=self._supported_scale(self.penalty, survey, frame.scale))
+            frame = frame._replace(
+                scale=self._supported_scale(self._resolved(survey)[0], survey, frame.scale)
+            )
         if self.standardize:  # which leaves constant columns out
             frame = frame._replace(scale=frame.scale * (survey.variance > 0))
-        fixed = held_at_zero(survey, has_intercept, self._unpenalised(survey))
+        fixed = self._fixed(survey, has_intercept)
         held = frame._replace(scale=frame.scale * ~fixed)
         design = Design(survey, held, is_plain_ridge and not fixed.any(), stand_in)
         unit = held if self.penalty is None else frame  # a `Composite` divides by it
         return LinearProblem(shards, design, self.flat_penalty(survey, unit), seed)
 
-    def _unpenalised(self, statistics: Statistics) -> Array:
-        return ((self.l1 + self.l2) * self.factors(statistics)[1] == 0) & (self.penalty is None)
+    def _fixed(self, statistics: Statistics, has_intercept: bool) -> Array:
+        is_named = isinstance(self.penalty, ByName)
+        others = self._named(statistics).grouped if is_named else self.penalty is not None
+        is_free = ((self.l1 + self.l2) * self.factors(statistics)[1] == 0) & ~np.asarray(others)
+        return held_at_zero(statistics, has_intercept, is_free)
+
+    def _named(self, statistics: Statistics) -> Any:
+        from distcat.problems.linear.named import Named  # slow to import
+
+        return Named(self.penalty, statistics.schema)
+
+    def _resolved(self, statistics: Statistics) -> tuple[Penalty, float, float]:
+        """The penalty with its names looked up, and the l1 and l2 that it leaves to a `Composite`."""
+        if not isinstance(self.penalty, ByName):
+            return self.penalty, self.l1, self.l2
+        factor, is_even = self.factors(statistics)[0], self.penalty_factor is None
+        l2 = self.l2 if is_even else 0.0  # only there does it give a gap
+        fixed = self._fixed(statistics, self.fit_intercept)
+        own = self._named(statistics).structure(self.l1 * factor, (self.l2 - l2) * factor, fixed)
+        if is_even and not (own.chains or own.groups):  # more methods take a box
+            return Box(own.lower, own.upper), self.l1, self.l2
+        return own, 0.0, l2
 
     def flat_penalty(self, statistics: Statistics, frame: Frame) -> FlatPenalty:
         """The penalty on x that equals the user's on w."""
@@ -79,11 +112,12 @@ class LinearObjective(Objective):
             if self.l2:
                 weights[1, :-1] = (self.l2 * for_l2 * frame.scale**2)[:, None]
             return ElasticNet(*weights.reshape(2, -1))
-        unit: Array | float = frame.scale if np.ptp(frame.scale) else float(frame.scale[0])
+        scale = frame.scale
+        if isinstance(self.penalty, ByName):  # its references are pinned, in any unit
+            scale = np.where(scale > 0, scale, 1.0)
+        unit: Array | float = scale if np.ptp(scale) else float(scale[0])
         shape, size = (outputs, width) if self.loss.multiclass else (width,), (width + 1) * outputs
-        penalty = Composite(
-            self.penalty, self.l1, self.l2, size, shape, "F", 1.0 if self.standardize else unit
-        )
+        penalty = Composite(*self._resolved(statistics), size, shape, "F", 1.0 if self.standardize else unit)
         penalty.check(np.zeros(size))
         return penalty
 

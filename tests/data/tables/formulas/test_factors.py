@@ -2,6 +2,7 @@
 
 import json
 from functools import reduce
+from itertools import pairwise
 from pathlib import Path
 
 import formulaic
@@ -186,7 +187,7 @@ def test_tags_are_the_same_in_text_and_in_lists():
 
 def test_words_and_their_crosses():
     words = [text.lower().replace(",", "").replace("!", "").split() for text in TABLE["note"]]
-    counts = buckets([[*own, *map(" ".join, zip(own, own[1:], strict=False))] for own in words], 16)
+    counts = buckets([[*own, *map(" ".join, pairwise(own))] for own in words], 16)
     assert_array_equal(load(TABLE, "y ~ words(note, 16, ngrams=2)").X, counts)
     unit = counts / np.linalg.norm(counts, axis=1, keepdims=True).clip(1e-9)
     assert_allclose(load(TABLE, "y ~ words(note, 16, 2, norm='l2')").X, unit)

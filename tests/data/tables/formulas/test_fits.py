@@ -13,7 +13,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import distcat
 from distcat.cli import main
 from distcat.data.tables import encoding
-from distcat.model.coefficients import by_name
 from distcat.penalties import GroupLasso, NonNegative
 from tests.data import loading
 from tests.data.tables.formulas.examples import EVERYTHING, load, policies
@@ -71,8 +70,7 @@ def test_a_penalty_keeps_every_level_but_a_named_reference():
         distcat.read(TABLE, formula=f"y ~ 0 + {named}"), "squared", l1_ratio=0, penalties=[0.1]
     )
     assert (zeros(path.model), path.model.intercept) == (["fuel=gas", "sex=f:fuel=gas", "sex=m:fuel=gas"], 0)
-    factors = by_name({"C( zone )": 0}, load(TABLE, "y ~ C(zone) + sex").schema)
-    assert zeros(fit("C(zone) + sex", l2=0.1, penalty_factor=factors)) == ["zone=1"]
+    assert zeros(fit("C(zone) + sex", l2=0.1, penalty_factor={"C( zone )": 0})) == ["zone=1"]
 
 
 @pytest.mark.parametrize(
