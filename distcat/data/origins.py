@@ -23,7 +23,7 @@ def features_called(names: Iterable[str], table: pa.Table) -> list[tuple[str, Ar
     titles = {"column": table["column"], "term": _squeezed(table["term"]), "feature": table["feature"]}
     found = []
     for name in names:
-        for rank, (title, values) in enumerate(titles.items()):
+        for rank, (title, values) in reversed(list(enumerate(titles.items()))):
             chosen = pc.equal(values, _squeezed(str(name)) if title == "term" else str(name))
             if len(features := np.flatnonzero(chosen.fill_null(False).to_numpy())):
                 found.append((rank, name, features))

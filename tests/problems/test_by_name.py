@@ -62,6 +62,12 @@ def test_a_strong_group_vanishes_and_a_feature_overrides_its_column():
     assert not w[FUEL].any() and w[ZONE[-1]] == 0.5 and np.abs(w[ZONE[:-1]]).max() <= 0.01
 
 
+def test_a_name_means_the_term_before_the_column():
+    data = distcat.read(TABLE, formula="y ~ years + I(years**2)")
+    w = distcat.fit(data, "squared", penalty=ByName({"years": (5, None)})).coef
+    assert w[0] == 5 and w[1] < 0
+
+
 @pytest.mark.parametrize("ratio", [0.0, 1.0])
 def test_a_path_keeps_the_constraints(ratio):
     path = distcat.fit_path(DATA, "squared", ratio, 3, penalty=ByName(**SHAPES), folds=2, tol=1e-8)
