@@ -28,7 +28,7 @@ EXPORTS = {
         NAPG Newton PPM Problem ProximalGradient QNing RWAPG Relative Relaxed SAG SAGA SDCA SGD SNAPG SVRG
         Scaffold Schedule Solver Subproblem TopK Traits Workers alone iterate monitor open_problem
         published""",
-    "distcat.penalties": "Box GroupLasso MCP NonNegative PENALTIES Penalty Simplex",
+    "distcat.penalties": "Box ByName GroupLasso MCP NonNegative PENALTIES Penalty Simplex",
     "distcat.estimators": "Classifier ClassifierCV Regressor RegressorCV",
     "distcat.report": "write_report",
 }

@@ -76,7 +76,7 @@ def fit(
     seed : int
     penalty : Penalty, optional
         A further term in w, or a constraint on it; see `distcat.penalties`.
-    penalty_factor : array-like, shape (features,), optional
+    penalty_factor : array-like, shape (features,), or dict by name, optional
         Multiplies each feature's penalties. Zero leaves a feature unpenalised. For a
         `FiniteSum` it has the form of the start, as in ``{"bias": 0}``.
     standardize : bool

@@ -1,13 +1,14 @@
 """`distcat.inference`."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from distcat.arrays import Array
+from distcat.data.origins import by_name
 from distcat.errors import InputError, check_choice, check_positive, check_range, check_switch
 from distcat.kernels.backend import Moments
 from distcat.losses import as_loss
@@ -58,7 +59,7 @@ def inference(
         Default: Pearson's estimate for the squared, gamma and tweedie losses, and 1 for the others.
     frequencies : bool
         A weight counts equal rows. By default it divides a row's variance, as an exposure does.
-    penalty_factor : array, optional
+    penalty_factor : array or dict, optional
         As given to `fit`, since a model does not keep it.
 
     Examples
@@ -76,6 +77,8 @@ def inference(
         check_positive('dispersion, unless "pearson",', dispersion)
     family, spans = family_of(model.loss), spans_of(model)
     with loaded_like(data, model.coef.shape[-1], model.encoding) as shards:
+        if isinstance(penalty_factor, Mapping):
+            penalty_factor = by_name(penalty_factor, shards.schema)
         fit, before = _fit(model, shards, frequencies), shards.rounds
         categorical = {span.name: span.features for span in spans if span.is_categorical}
         groups = None if clusters is None else Clusters.of(clusters, shards.schema.rows, categorical)
