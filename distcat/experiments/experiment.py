@@ -135,6 +135,14 @@ class Experiment:
             result = self._fit(shards, **own, callback=watch.observe)
         except Exception as error:
             return Trace("failed", "", self.note_failure(solver, error), columns_of(watch.records))
+        if (
+            target
+            and target.kind == "given"
+            and result.objective < target.value - self.tol * abs(target.value)
+        ):
+            log.warning(
+                "A run went below the optimum given, %g, so errors are too small. Lower it.", target.value
+            )
         status = watch.verdict if watch.verdict == "reached" or result.status == "callback" else result.status
         return Trace(status, result.settings["method"], "", columns_of(watch.records))
 

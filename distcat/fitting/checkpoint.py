@@ -132,9 +132,9 @@ class Checkpoints:
         state = self._solver.start(problem, x)
         best = state.point
         [null] = problem.evaluate(problem.start, keep=False)
-        slack = 1e-14 * abs(null.loss)
+        slack, share = null.rounding * abs(null.loss), max(1e-10, 100 * null.epsilon)
         for name in ("loss", "objective"):
-            if not math.isclose(getattr(best, name), header[name], rel_tol=1e-10, abs_tol=slack):
+            if not math.isclose(getattr(best, name), header[name], rel_tol=share, abs_tol=slack):
                 raise self._foreign(
                     f"its model had {name} {header[name]:.12g}, not {getattr(best, name):.12g}"
                 )
@@ -155,7 +155,8 @@ class Checkpoints:
         is_best = same(stored.x, best.x)
         found = best if is_best else self._problem.evaluate(stored.x, keep=False)[0]
         size = np.linalg.norm(found.gradient) + np.linalg.norm(null.gradient)
-        return bool(np.linalg.norm(found.gradient - stored.gradient) <= _SAME_GRADIENT * size)
+        share = max(_SAME_GRADIENT, 100 * null.epsilon)
+        return bool(np.linalg.norm(found.gradient - stored.gradient) <= share * size)
 
     def _foreign(self, difference: str) -> InputError:
         return InputError(

@@ -18,6 +18,7 @@ SAME_ROWS = (
     "The validation rows are the training rows, so their scores are not held out. "
     "Validate on other rows, or cross-validate with folds=5."
 )
+HUGE = 1e9  # beside crosses, timestamps in seconds doubled the rounds to certify, and in microseconds stalled
 _CONSTANTS = "step_size", "L", "mu", "kappa", "rho", "convexity"  # whose meaning depends on the coordinates
 
 
@@ -51,6 +52,8 @@ def on_objective(objective: Objective, survey: Any) -> Iterator[str]:
         if objective.standardize and not is_penalised:
             yield "standardize has no effect without a penalty. Give l1 or l2."
         yield from _on_rows(survey)
+        if objective.l2 and not objective.standardize and objective.penalty_factor is None:
+            yield from _on_huge_columns(survey)
 
 
 def _on_rows(survey: Statistics) -> Iterator[str]:
@@ -58,6 +61,16 @@ def _on_rows(survey: Statistics) -> Iterator[str]:
         yield "The offsets have no effect, as the multinomial loss ignores a shift of all classes' scores."
     if survey.labels is not None and survey.schema.labels is not None:
         yield from on_classes(survey.schema.labels, survey.labels)
+
+
+def _on_huge_columns(survey: Statistics) -> Iterator[str]:
+    if survey.schema.sparse and survey.variance[column := int(survey.variance.argmax())] > HUGE**2:
+        column = column if survey.view.columns is None else int(survey.view.columns[column])
+        names = survey.schema.feature_names
+        yield (
+            f"The feature {column if names is None else names[column]!r} varies by over {HUGE:.0e}, which "
+            "may slow the certificate or prevent it. Rescale it."
+        )
 
 
 def on_classes(given: Array, fitted: Array) -> Iterator[str]:

@@ -64,7 +64,7 @@ def count_gpus() -> int:
 
 @contextmanager
 def watching(device: str) -> Iterator[None]:
-    """Raise `BrokenGpu` in place of any error after which this process's GPU no longer works."""
+    """Raise `BrokenGpu` for any error that has broken this process's GPU, and say if it is full."""
     try:
         yield
     except BrokenGpu:
@@ -72,6 +72,10 @@ def watching(device: str) -> Iterator[None]:
     except Exception as error:
         if device == "cuda" and _is_broken():
             raise BrokenGpu(" ".join(str(error).split())[:200]) from error
+        if device == "cuda" and isinstance(error, MemoryError) and str(error).startswith("Out of memory"):
+            raise ClusterError(  # those are CuPy's words
+                f"The GPU is full ({error}). Free other data, use solver='lbfgs', or use device='cpu'."
+            ) from error
         raise
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from distcat.arrays import Array, on_host
 from distcat.errors import InputError, check_range
 from distcat.kernels.view import checked_rows
+from distcat.problems.finite_sum.part import SumPart
 from distcat.problems.linear.coordinates import to_model
 from distcat.problems.linear.part import LinearPart
 from distcat.problems.problem import MARGIN, POWER, Part
@@ -48,7 +49,8 @@ class LocalShard:
     def evaluate(self, x: Array) -> tuple[float, Array]:
         """f_s(x) and its gradient."""
         check_point(x, self._size)
-        loss, gradient, _ = self._part.evaluate(x, keep=False)
+        part = self._part
+        loss, gradient = (part.totals if isinstance(part, SumPart) else part.evaluate)(x, keep=False)[:2]
         return float(loss) * self._inverse_share, on_host(gradient) * self._inverse_share
 
     def gradient(self, x: Array, rows: Any = None) -> Array:

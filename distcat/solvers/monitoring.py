@@ -52,7 +52,7 @@ def monitor(problem: Problem, x: Array) -> Evaluation:
     """
     check_point(x, problem.size)
     with monitoring(problem):
-        return problem.evaluate(x, keep=False)[0]
+        return problem.evaluate(x.copy(), keep=False)[0]  # the method may go on to change x in place
 
 
 def check_point(x: object, size: int) -> None:

@@ -85,12 +85,15 @@ def published(solver: Any) -> Solver:
     ----------
     solver
         Anything that `fit` takes as one. Its own settings, such as L, mu and `step_size`, are kept.
+        An inner method, such as `SVRG()`, runs alone.
 
     Raises
     ------
     InputError
         If the method is distcat's own, and so has no published form.
     """
+    if has_methods(solver, "kappa", "step") and not has_methods(solver, "start", "steps"):
+        solver = alone(solver)
     if (found := as_solver(solver)) is None:
         raise no_published_form("auto")
     return found if isinstance(found, Published) else Published(found)

@@ -85,3 +85,9 @@ def test_mistakes_are_named(function, start, message):
 def test_a_devices_arrays_go_by_dlpack_and_never_over_the_bus(form, monkeypatch):
     monkeypatch.setattr("distcat.problems.finite_sum.jax_function._device", lambda xp: jax.devices("cpu")[0])
     assert_same_by_dlpack(FiniteSum.from_jax(cross_entropy, (np.eye(12, 3), np.ones(3))), form, monkeypatch)
+
+
+def test_a_loss_with_a_penalty_in_it_is_refused():
+    loss = FiniteSum.from_jax(lambda w, X, y: ((X @ w - y) ** 2).sum() + 40 * w @ w, np.zeros(2))
+    with pytest.raises(InputError, match="neither the mean nor the sum"):
+        distcat.fit(distcat.Dataset(np.eye(8, 2), np.arange(8.0)), loss)

@@ -26,6 +26,7 @@ def network(outputs, dtype=torch.float32):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 def test_a_linear_layer_is_certified_at_the_built_in_optimum(dtype, form):
+    torch.manual_seed(0)
     (X, y), weight = classes(), np.linspace(0, 2, 400)
     data, module = distcat.Dataset(form(X), np.array(list("abc"))[y.argmax(1)], weight), nn.Linear(12, 3)
     loss = FiniteSum.from_torch(module.to(dtype), nn.CrossEntropyLoss(), convex=True, minimum=0.0)
@@ -35,7 +36,8 @@ def test_a_linear_layer_is_certified_at_the_built_in_optimum(dtype, form):
     assert result.converged and result.objective == pytest.approx(expected.objective, rel=1e-6)
     assert loss.restore(result) is module and module.weight.dtype == dtype
     np.testing.assert_allclose(module.weight.detach(), expected.coef, atol=5e-3)
-    assert len(distcat.fit(data, loss, l2={"weight": 0.01}, warm_start=module, tol=1e-5).history) == 1
+    again = distcat.fit(data, loss, l2={"weight": 0.01}, warm_start=module, tol=1e-5)
+    assert again.converged and again.history[0].objective == pytest.approx(result.objective, rel=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -133,3 +135,12 @@ def test_a_devices_arrays_go_by_dlpack_and_never_over_the_bus(form, monkeypatch)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     loss = FiniteSum.from_torch(network(3, torch.float64), nn.MSELoss())
     assert_same_by_dlpack(loss, form, monkeypatch)
+
+
+def test_a_weighted_mean_is_refused():
+    def weighted(output, y):
+        return F.cross_entropy(output, y.long(), weight=torch.tensor([1.0, 9.0]))
+
+    data = distcat.Dataset(np.random.default_rng(0).normal(size=(40, 12)), np.arange(40) % 2)
+    with pytest.raises(InputError, match="neither the mean nor the sum"):
+        distcat.fit(data, FiniteSum.from_torch(network(2), weighted), l2=0.01)

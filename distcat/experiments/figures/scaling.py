@@ -13,7 +13,7 @@ from distcat.experiments.series import A_SHARD_EACH, SAME_SHARE, Series
 _LABELS = {
     "latency": "simulated latency, ms a round",
     "bandwidth": "simulated bandwidth, MB/s",
-    "split": "split (numbers are Dirichlet's)",
+    "split": "split, or Dirichlet concentration",
 }
 _FOLLOWING = {"": (), A_SHARD_EACH: ("shards",), SAME_SHARE: ("shards", "rows")}
 

@@ -46,3 +46,12 @@ def check_losses(shape: tuple[int, ...], rows: int, outputs: tuple[int, ...]) ->
             f"For {rows} rows, the loss has shape {tuple(shape)}, as when a column meets a vector. "
             "Give the outputs and the targets one shape."
         )
+
+
+def check_total(whole: float, total: float, size: float, rows: int) -> None:
+    """`whole` is a batch's loss. Its rows' losses, each found alone, add up to `total`."""
+    if min(abs(whole - total), abs(whole * rows - total)) > 1e-3 * size + 1e-6 * rows:
+        raise InputError(
+            "The loss of a batch is neither the mean nor the sum of its rows' losses. Return one loss "
+            "for each row, and give any penalty to fit."
+        )

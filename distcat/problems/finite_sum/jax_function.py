@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from distcat.errors import ClusterError, InputError
-from distcat.problems.finite_sum.autodiff import Autodiff, check_losses
+from distcat.problems.finite_sum.autodiff import Autodiff, check_losses, check_total
 
 SIZE_BITS = 4  # a batch is padded to a number with so many: by an eighth at most
 
@@ -46,7 +46,10 @@ class JaxFunction(Autodiff):
         arrays = self._leaves(parameters), X, y, weight
         with jax.enable_x64(self.dtype == np.float64), jax.default_device(device):
             given = arrays if xp is np else jax.tree.map(jnp.from_dlpack, arrays)
-            (_, losses), slopes = self._compiled(*given, width)
+            (_, (losses, totals)), slopes = self._compiled(*given, width)
+            if totals is not None:
+                whole, total, size = totals.tolist()
+                check_total(whole, total, size, rows)
             losses, *slopes = map(np.asarray if xp is np else xp.from_dlpack, (losses, *slopes))
         return losses.sum(dtype=np.float64), self._by_name(slopes)
 
@@ -64,8 +67,8 @@ class JaxFunction(Autodiff):
         return jax.jit(jax.value_and_grad(self._weighted, has_aux=True), static_argnums=4)
 
     def _weighted(self, leaves: list[Any], X: Any, y: Any, weight: Any, width: int) -> tuple[Any, Any]:
-        """The sum, and its terms, which the caller adds again in float64."""
-        tree, rows = self._tree(leaves), len(weight)
+        """The sum; its terms, which the caller adds again in float64; and any numbers for `check_total`."""
+        tree, rows, totals = self._tree(leaves), len(weight), None
         if is_sparse := isinstance(X, tuple):
             from jax.experimental.sparse import BCOO
 
@@ -74,12 +77,12 @@ class JaxFunction(Autodiff):
         if losses.ndim == 0 and is_sparse:
             raise InputError("For sparse rows, the function must return a loss for each row. Take no mean.")
         if losses.ndim == 0:  # the mean and the sum of one row are both its loss
-            losses = jax.vmap(self._function, (None, 0, 0))(
-                tree, X[:, None], None if y is None else y[:, None]
-            )
+            whole, each = losses, jax.vmap(self._function, (None, 0, 0))
+            losses = each(tree, X[:, None], None if y is None else y[:, None])
+            totals = jnp.stack([whole, losses.sum(), abs(losses).sum()])
         check_losses(losses.shape, rows, X.shape if y is None else y.shape)
         terms = jnp.where(weight > 0, weight * losses.reshape(rows, -1).sum(axis=1), 0)
-        return terms.sum(), terms
+        return terms.sum(), (terms, totals)
 
     def _tree(self, leaves: list[Any]) -> Any:
         return jax.tree.structure(self._form).unflatten(leaves)

@@ -33,6 +33,8 @@ class SumProblem(Problem):
         open_part, minimum = partial(SumPart, self.calls, found.weight), float(loss.minimum)
         super().__init__(shards, open_part, penalty, start, convex=loss.convex, minimum=minimum, seed=seed)
         self.passes = found.swept / self.rows
+        self._measured: Evaluation | None = None  # the last point whose curvature was
+        self._follows_curvature = False  # a method has asked for it, so every evaluation measures it
         if found.is_float32:
             self.epsilon = float(np.finfo(np.float32).eps)
 
@@ -43,6 +45,16 @@ class SumProblem(Problem):
         afresh: Operation | None = None,
     ) -> tuple[Any, ...]:
         return super().gather(partial(_threaded, operation), combine, afresh and partial(_threaded, afresh))
+
+    def evaluate(self, *points: Array, keep: bool = True) -> list[Evaluation]:
+        """The curvature costs several calls on every shard, which a full-gradient method would waste."""
+        if self._follows_curvature or self._measured is None:
+            found = super().evaluate(*points, keep=keep)
+            if found[-1].objective < np.inf and points[-1] is not self.start:  # a fit may begin far from that
+                self._measured = found[-1]
+            return found
+        sums, curvature = self.gather(partial(_totals, points, keep)), self._measured.curvature
+        return [self._evaluation(x, sums[2 * i], sums[2 * i + 1], curvature) for i, x in enumerate(points)]
 
     def evaluate_near(self, x: Array, near: Evaluation) -> Evaluation:
         loss, gradient = self.gather(partial(SumPart.totals, x=x))
@@ -56,10 +68,14 @@ class SumProblem(Problem):
         # No convex term is less smooth than the sum of a sample that holds it.
         return self._curvature(at) * min(SAMPLE, self.rows)
 
-    @staticmethod
-    def _curvature(at: Evaluation) -> float:
+    def _curvature(self, at: Evaluation) -> float:
         """Where the sample is flat, that for which a gradient step has about the length of x."""
+        self._follows_curvature = True
         return at.curvature or norm(at.gradient) / (1 + norm(at.x)) or 1.0
+
+
+def _totals(points: tuple[Array, ...], keep: bool, part: SumPart) -> tuple[Any, ...]:
+    return tuple(total for x in points for total in part.totals(x, keep and x is points[-1]))
 
 
 def _threaded(operation: Operation, part: SumPart) -> tuple[Any, ...]:

@@ -14,7 +14,7 @@ from torch import nn
 from torch.nn import functional
 
 from distcat.errors import ClusterError, InputError
-from distcat.problems.finite_sum.autodiff import Autodiff, check_losses
+from distcat.problems.finite_sum.autodiff import Autodiff, check_losses, check_total
 from distcat.problems.finite_sum.layout import SparseGradient
 
 _OF_CLASSES = nn.CrossEntropyLoss, nn.NLLLoss, nn.MultiMarginLoss
@@ -99,7 +99,6 @@ class _RowLosses(nn.Module):
         elif (argument := _arguments(loss).get("reduction")) is not None:
             reduction, self.loss = argument.default, partial(loss, reduction="none")
         self.averages = reduction == "mean"  # over a row's outputs, as it would have over the batch's
-        self.is_scalar = False  # it has turned out to reduce the batch regardless
 
     def forward(self, X: torch.Tensor, y: torch.Tensor | None) -> torch.Tensor:
         output = self.module(X)
@@ -109,11 +108,10 @@ class _RowLosses(nn.Module):
             y = _classes(y, output.shape[1])
         elif isinstance(output, torch.Tensor) and y.numel() == output.numel():
             y = y.reshape(output.shape)  # a column and a vector would broadcast to a square
-        if not self.is_scalar:
-            losses = self.loss(output, y)
-            self.is_scalar = losses.ndim == 0
-        if self.is_scalar:
-            losses = torch.vmap(self._of_one_row)(output, y)
+        if (losses := self.loss(output, y)).ndim == 0:  # it reduces the batch regardless
+            batch, losses = losses, torch.vmap(self._of_one_row)(output, y)
+            whole, total, size = torch.stack([batch, losses.sum(), losses.abs().sum()]).tolist()
+            check_total(whole, total, size, len(losses))
         check_losses(losses.shape, len(X), output.shape if isinstance(output, torch.Tensor) else ())
         return (
             losses

@@ -55,6 +55,10 @@ class QNing:
             raise InputError(
                 "QNing needs a smooth objective, so it cannot take an L1 penalty. Use catalyst-saga."
             )
+        if problem.design is not None and not problem.design.fits_float32:
+            raise InputError(
+                "QNing's epochs take entries from 1e-15 to 1e15 in size. Rescale the other columns."
+            )
         if not shared_epochs.has_shared_epochs(problem):
             raise InputError("QNing needs a convex loss with one output, or the softmax. Use auto instead.")
         problem.split()

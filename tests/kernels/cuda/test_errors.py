@@ -7,9 +7,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import distcat
 from distcat.errors import ClusterError, InputError
 from distcat.kernels.cuda.gpu import open_gpu
 from distcat.kernels.cuda.program import Formulas, program
+from distcat.kernels.devices import watching
 from distcat.losses import LOSSES
 from tests.kernels.cuda.problems import dataset, fit_on_gpu
 from tests.kernels.cuda.test_fits import OWN
@@ -80,3 +82,15 @@ def test_the_launcher_refuses_host_arrays_and_other_types(gpu):
     for samples in np.zeros(3, np.int32), gpu.zeros((3,), np.int64):
         with pytest.raises(TypeError, match="samples as a contiguous int32 device array"):
             launch("draw_uniformly", 3, {"rows": 5, "count": 3, "seed": 0, "samples": samples})
+
+
+def test_a_snippet_that_differs_only_at_the_size_of_the_targets(gpu):
+    short = replace(LOSSES["huber"], name="mine", parameter=50.0, cuda=LOSSES["squared"].cuda)
+    data = distcat.Dataset(np.eye(4), [-300.0, 0.0, 1.0, 400.0])
+    with pytest.raises(InputError, match=r"the derivative at z = .* is 300, not 50"):
+        fit_on_gpu(data, short, l2=0.1)
+
+
+def test_a_full_card_is_named_whatever_asked_for_memory():
+    with pytest.raises(ClusterError, match=r"The GPU is full.*1,024 bytes"), watching("cuda"):
+        raise MemoryError("Out of memory allocating 1,024 bytes")
